@@ -1,0 +1,83 @@
+"""Fuzzy c-means for distributions under the Wasserstein distance, on Dask, xarray and zarr.
+
+Names are imported on first use, so that workers and ``--help`` load only what they need.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from daskwfcm import datasets, plot
+    from daskwfcm.errors import ClusterError, DataWarning, InputError, StoreError
+    from daskwfcm.estimator import WassersteinFCM, load
+    from daskwfcm.evaluation.agreement import compare
+    from daskwfcm.evaluation.describe import ambiguous, explain, summary, typical
+    from daskwfcm.evaluation.geometry import barycenter, dispersion, distance
+    from daskwfcm.evaluation.indices import validity
+    from daskwfcm.evaluation.selection import sweep
+    from daskwfcm.ingest.distributions import from_distributions
+    from daskwfcm.ingest.histograms import from_histograms
+    from daskwfcm.ingest.regridding import regrid
+    from daskwfcm.ingest.samples import from_samples, to_grid
+    from daskwfcm.ingest.table import from_table
+    from daskwfcm.storage.quantiles import open_quantiles, write_quantiles
+
+__all__ = [
+    "ClusterError",
+    "DataWarning",
+    "InputError",
+    "StoreError",
+    "WassersteinFCM",
+    "ambiguous",
+    "barycenter",
+    "compare",
+    "datasets",
+    "dispersion",
+    "distance",
+    "explain",
+    "from_distributions",
+    "from_histograms",
+    "from_samples",
+    "from_table",
+    "load",
+    "open_quantiles",
+    "plot",
+    "regrid",
+    "summary",
+    "sweep",
+    "to_grid",
+    "typical",
+    "validity",
+    "write_quantiles",
+]
+
+_HOMES = {
+    "errors": ("ClusterError", "DataWarning", "InputError", "StoreError"),
+    "estimator": ("WassersteinFCM", "load"),
+    "evaluation.agreement": ("compare",),
+    "evaluation.describe": ("ambiguous", "explain", "summary", "typical"),
+    "evaluation.geometry": ("barycenter", "dispersion", "distance"),
+    "evaluation.indices": ("validity",),
+    "evaluation.selection": ("sweep",),
+    "ingest.distributions": ("from_distributions",),
+    "ingest.histograms": ("from_histograms",),
+    "ingest.regridding": ("regrid",),
+    "ingest.samples": ("from_samples", "to_grid"),
+    "ingest.table": ("from_table",),
+    "storage.quantiles": ("open_quantiles", "write_quantiles"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "plot"):
+        return import_module(f"{__name__}.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

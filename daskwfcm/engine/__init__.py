@@ -1,0 +1,1 @@
+"""Run a function over blocks and merge the results. Knows Dask, and nothing of clustering."""

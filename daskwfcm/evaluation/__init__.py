@@ -1,0 +1,1 @@
+"""Judge, compare, describe and choose clusterings."""

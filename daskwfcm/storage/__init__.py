@@ -1,0 +1,1 @@
+"""Quantile stores, models, results and checkpoints. docs/formats.md describes each."""
