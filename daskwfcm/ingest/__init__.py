@@ -1,0 +1,1 @@
+"""From readings, histograms and distributions to quantile data."""
