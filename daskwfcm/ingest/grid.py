@@ -20,12 +20,12 @@ def _pick(positions: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> np
     return np.broadcast_to(values, shape)[np.unravel_index(positions, shape)]
 
 
-def flatten(values: np.ndarray, shape: Sequence[int], chunks: tuple[int, ...] | None) -> Any:
+def flatten(values: Any, shape: Sequence[int], chunks: tuple[int, ...] | None) -> Any:
     """Broadcast values to the grid and flatten them, lazily if there are chunks."""
     if chunks is None:
         return np.broadcast_to(values, shape).flatten()
     positions = da.arange(math.prod(shape), chunks=(chunks,))
-    shared = dask.delayed(values, pure=True, traverse=False)
+    shared = dask.delayed(values, pure=True)
     return positions.map_blocks(_pick, shared, tuple(shape), meta=np.empty(0, values.dtype))
 
 

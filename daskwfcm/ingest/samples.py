@@ -181,7 +181,8 @@ def _windows(
             f"{dim!r} has no time (NaT) at position {np.argmax(times.isna())}. "
             f"Drop those readings: data.sel({dim}=data[{dim!r}].notnull())."
         )
-    first = cut.start(wall_clock(times.values, timezone or times.tz))
+    utc = times if times.tz is None else times.tz_convert(None)
+    first = cut.start(wall_clock(utc.values, timezone or times.tz))
     if (first[1:] < first[:-1]).any():
         dataset = dataset.isel({dim: np.argsort(first, kind="stable")})
     return dataset, *np.unique(first, return_counts=True)
@@ -282,8 +283,8 @@ def _object_coords(
             attrs[GRID_AXIS] = list(sizes).index(name)
         else:
             attrs[GRID_DIMS] = [names[d] for d in variable.dims]
-        values = variable.set_dims(list(sizes)).values
-        flat = flatten(values, shape, chunks)
+        values = variable.to_base_variable().set_dims(list(sizes)).data
+        flat = flatten(values if variable.chunks else np.asarray(values), shape, chunks)
         coords[names.get(name) or key_name(name)] = xr.Variable("object", flat, attrs)
     if len(sizes) == 1 and starts is None and "object" not in coords:
         coords["object"] = xr.Variable("object", next(iter(coords.values())).data)

@@ -1,0 +1,117 @@
+"""How fast readings become quantiles, and whether a large table fits small workers.
+
+python benchmarks/ingest.py [table] [samples] [large]
+"""
+
+import logging
+import os
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import daskwfcm as dw
+
+LEVELS = (np.arange(32) + 0.5) / 32
+
+
+def timed(call):
+    start = time.perf_counter()
+    result = call()
+    return result, time.perf_counter() - start
+
+
+def shuffled(rows, objects, seed):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {"id": rng.integers(0, objects, rows), "a": rng.normal(size=rows), "b": rng.random(rows)}
+    )
+
+
+def compare(title, other, theirs, ours):
+    expected, slow = timed(theirs)
+    found, fast = timed(ours)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+    print(f"{title}: {fast:.2f} s; {other} {slow:.2f} s; {slow / fast:.1f} times as fast")
+
+
+def table():
+    numbered = shuffled(20_000_000, 200_000, 0)
+    names = pd.array([f"sensor-{n:06}" for n in range(200_000)], "string[pyarrow]")
+    dw.from_table(numbered[:9], "id", "a")  # imports are not timed
+    for kind, rows in (("integer", numbered), ("text", numbered.assign(id=names[numbered["id"]]))):
+        compare(
+            f"from_table, 20 million rows, 200,000 objects, 2 variables, {kind} ids",
+            "groupby().quantile()",
+            lambda rows=rows: rows.groupby("id").quantile(LEVELS).to_numpy().reshape(-1, 32, 2),
+            lambda rows=rows: dw.from_table(rows, "id", ["a", "b"]).values.swapaxes(1, 2),
+        )
+
+
+def samples():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(1000, 100, 200))
+    values[rng.random(values.shape) < 0.05] = np.nan
+    data = xr.DataArray(values, dims=("time", "lat", "lon"))
+    dw.from_samples(data[:, :1, :1])
+    for kind, array in (("in memory", data), ("chunked along time", data.chunk(time=100))):
+        whole = array.chunk(time=-1, lat=25) if array.chunks else array
+        compare(
+            f"from_samples, 1,000 times on a 100 x 200 grid, 5% gaps, {kind}",
+            "DataArray.quantile",
+            lambda whole=whole: whole.quantile(LEVELS, "time").values.reshape(32, -1).T,
+            lambda array=array: dw.from_samples(array).values[:, 0],
+        )
+
+
+def peak_bytes():
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
+
+
+def large(files=100, rows=2_000_000, objects=2_000_000):
+    with tempfile.TemporaryDirectory() as folder:
+        watched = []
+        for seed in range(files):
+            part = shuffled(rows, objects, seed)
+            part.to_parquet(f"{folder}/{seed}.parquet", use_dictionary=False, compression=None)
+            watched.append(part[part["id"] % 100_000 == 0])
+        with (
+            LocalCluster(
+                n_workers=2,
+                threads_per_worker=1,
+                memory_limit="1GiB",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.ERROR,
+            ) as cluster,
+            Client(cluster) as client,
+        ):
+            before = client.run(os.getpid)
+            q, check = timed(lambda: dw.from_table(f"{folder}/*.parquet", "id", ["a", "b"]))
+            _, write = timed(lambda: dw.write_quantiles(q, f"{folder}/q.zarr"))
+            restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
+            peak = max(client.run(peak_bytes).values()) if sys.platform == "linux" else np.nan
+            stored = dw.open_quantiles(f"{folder}/q.zarr")
+            assert stored["count"].sum() == 2 * files * rows
+            expected = pd.concat(watched).groupby("id").quantile(LEVELS).to_numpy()
+            found = stored[::100_000].values.swapaxes(1, 2).reshape(-1, 2)
+            np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+    print(
+        f"{files * rows:,} shuffled Parquet rows, {objects:,} objects, two 1 GiB workers: "
+        f"{check + write:.0f} s ({check:.0f} s to check and count), "
+        f"{restarts} restarts, largest worker {peak / 2**20:.0f} MiB"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", dw.DataWarning)
+    parts = {"table": table, "samples": samples, "large": large}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
