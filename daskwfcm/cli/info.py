@@ -27,7 +27,7 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any] | None) -> N
     if location.exists() and location.fs.isfile(location.path):
         from daskwfcm.storage.checkpoints import describe
 
-        facts = {"kind": "checkpoint", **describe(location)}
+        facts = describe(location)
     else:
         facts = _describe_store(location)
     facts = {"store": str(location), **facts}

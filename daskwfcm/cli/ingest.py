@@ -162,7 +162,7 @@ def _from_arrays(
     )
     along = options["time"] or ["time"]
     if options["object"]:
-        dims = max((array.dims for array in data.values()), key=len, default=())
+        dims = [str(dim) for dim in max((v.dims for v in data.values()), key=len, default=())]
         if not set(options["object"]) < set(dims):
             raise click.UsageError(
                 f"--object must name some, but not all, of the dimensions {', '.join(dims)}."
@@ -219,7 +219,8 @@ def _echo(summary: dict[str, Any], min_count: int) -> None:
         click.echo(f"Skipped {reason}: {count:,}")
     click.echo(
         f"Wrote {summary['store']}: {_counted(summary['objects'], 'object')}, "
-        f"{_counted(len(summary['variables']), 'variable')}, {_counted(summary['levels'], 'level')}."
+        f"{_counted(len(summary['variables']), 'variable')}, "
+        f"{_counted(summary['levels'], 'level')}."
     )
     if incomplete := summary["incomplete_objects"]:
         gaps = sorted(summary["missing_cells"].items(), key=lambda item: -item[1])

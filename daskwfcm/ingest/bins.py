@@ -1,4 +1,4 @@
-"""Quantiles of histograms whose readings are spread evenly inside each bin. NumPy only."""
+"""Quantiles of histograms whose readings are spread evenly inside each bin."""
 
 from collections.abc import Callable
 from typing import Any

@@ -83,6 +83,6 @@ def _quantiles(name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
         if invalid.any():
             raise InputError(
                 f"Variable {name!r} of object {np.argmax(invalid)} has parameters that scipy "
-                "refuses, such as a scale of 0 or less. Correct them, or use NaN for a missing cell."
+                "refuses, such as a scale of 0 or less. Correct them, or give NaN if unknown."
             )
     return np.maximum.accumulate(values, axis=1)  # numerical inverses can wobble

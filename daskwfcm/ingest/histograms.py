@@ -84,7 +84,7 @@ def _numbers(value: Any, what: str) -> Any:
     try:
         array = value if isinstance(value, da.Array) else np.asanyarray(value)
         if isinstance(array, np.ma.MaskedArray):
-            array = array.astype(np.float64).filled(np.nan)
+            array = np.ma.filled(array.astype(np.float64), np.nan)
         array = array if array.dtype.kind in "iuf" else array.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(

@@ -82,7 +82,7 @@ def from_samples(
     shape = [len(lengths) if d == dim else dataset.sizes[d] for d in dims]
     chunks = _chunks(shape, 8 * max(int(lengths.max()), len(names) * len(grid)))
     lazy = any(array.chunks is not None for array in arrays)
-    parts = []
+    parts: list[Any] = []
     for name, array in zip(names, arrays, strict=True):
         reduce = partial(_reduce, name=name, axis=axis, levels=grid, min_count=min_count)
         values = array.transpose(*dims).data
@@ -90,7 +90,7 @@ def from_samples(
             parts.append(_reduce_lazily(reduce, values, lengths, axis, chunks, len(grid)))
         else:
             parts.append(reduce(np.asarray(values), lengths).reshape(-1, len(grid) + 1))
-    both = da.stack(parts, axis=1).rechunk({1: -1}) if lazy else np.stack(parts, axis=1)
+    both: Any = da.stack(parts, axis=1).rechunk({1: -1}) if lazy else np.stack(parts, axis=1)
 
     sizes = {d: n for d, n in zip(dims, shape, strict=True) if d != dim or cut is not None}
     coords = _object_coords(dataset, dim, starts, sizes, both.chunks[0] if lazy else None)

@@ -1,6 +1,7 @@
-"""Exact quantiles of many groups at once. NumPy only, and no Python call per group."""
+"""Exact quantiles of many groups at once, with no Python call per group."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 _TILE = 2**16  # values handled at a time, so that temporaries stay in cache
 
@@ -42,17 +43,19 @@ def row_quantiles(rows: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.
     return quantiles, count
 
 
-def stable_order(codes: np.ndarray) -> np.ndarray:
-    """``argsort`` of non-negative integers, by NumPy's much faster sort of plain values."""
-    bits = len(codes).bit_length()
-    if len(codes) == 0 or int(codes.max()).bit_length() + bits > 63:
-        return np.argsort(codes, kind="stable")
-    packed = codes.astype(np.int64)
-    packed <<= bits
-    packed |= np.arange(len(codes))
-    packed.sort()
-    packed &= (1 << bits) - 1
-    return packed
+def rows_by_group(codes: np.ndarray, n_groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows in the order of their groups, and where each group starts, then the end.
+
+    Transposing a sparse matrix is a counting sort, and several times as fast as ``argsort``.
+
+    >>> [part.tolist() for part in rows_by_group(np.array([2, 0, 2]), 3)]
+    [[1, 0, 2], [0, 1, 1, 3]]
+    """
+    size = len(codes)
+    index = np.int32 if max(size, n_groups) < 2**31 - 1 else np.int64
+    entries = (np.ones(size, bool), codes.astype(index), np.arange(size + 1, dtype=index))
+    by_group = csr_array(entries, shape=(size, n_groups)).tocsc()
+    return by_group.indices, by_group.indptr.astype(np.int64)
 
 
 def group_quantiles(
@@ -64,10 +67,9 @@ def group_quantiles(
     """
     quantiles = np.full((n_groups, len(columns), len(levels)), np.nan)
     count = np.zeros((n_groups, len(columns)), np.int64)
-    order = stable_order(codes)
-    sizes = np.bincount(codes, minlength=n_groups)
-    starts = np.cumsum(sizes) - sizes
-    by_size = stable_order(sizes)
+    order, starts = rows_by_group(codes, n_groups)
+    sizes = np.diff(starts)
+    by_size = np.argsort(sizes)
     ascending = sizes[by_size]
     at = int(np.searchsorted(ascending, 1))
     while at < n_groups:
@@ -77,7 +79,7 @@ def group_quantiles(
         groups = by_size[at:stop]
         offsets = np.arange(ascending[stop - 1])
         padding = offsets >= sizes[groups, None]
-        rows = order.take(starts[groups, None] + offsets, mode="clip")
+        rows = order.take(starts[groups, None] + offsets, mode="clip").astype(np.intp)
         for index, column in enumerate(columns):
             tile = column[rows]
             tile[padding] = np.nan

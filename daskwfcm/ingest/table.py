@@ -22,7 +22,7 @@ from daskwfcm.ingest.tabular.files import find_files
 from daskwfcm.ingest.tabular.layout import Layout, all_columns
 from daskwfcm.ingest.tabular.notes import Notes
 from daskwfcm.ingest.tabular.readings import Reader, key_arrays
-from daskwfcm.ingest.tabular.survey import Survey, survey_readings
+from daskwfcm.ingest.tabular.survey import Survey, lookalikes, survey_readings
 from daskwfcm.ingest.tabular.text import TextPiece
 from daskwfcm.ingest.tabular.times import check_time_format
 from daskwfcm.ingest.tabular.typed import frame_header
@@ -153,6 +153,8 @@ def from_table(
                 found, reader = passes.survey(pieces, reader, bar)
             found.notes.add(notes)
             reducer = reducer_for(found)
+            if text_keys:
+                _warn_of_lookalikes(found, layout)
             arrays = passes.reduce_lazily(pieces, found, reader, reducer, bar)
     return _label(arrays, found, reducer)
 
@@ -172,11 +174,11 @@ def _check_layout(layout: Layout) -> None:
         ),
         (
             not layout.keys and not layout.time,
-            "Say what an object is: give its columns with --object (object=), or --time and --window.",
+            "Say what an object is, with --object (object=), or with --time and --window.",
         ),
         (
             (layout.name is None) != (layout.value is None),
-            "A long table needs both --name-column and --value-column (name_column=, value_column=).",
+            "A long table needs both --name-column (name_column=) and --value-column.",
         ),
         (
             layout.name is None and not layout.variables,
@@ -274,6 +276,17 @@ def _review(found: Survey, layout: Layout, min_count: int) -> list[Any]:
     return list(layout.variables or sorted(found.names))
 
 
+def _warn_of_lookalikes(found: Survey, layout: Layout) -> None:
+    keys = found.sample.keys.columns if found.sample else []
+    columns = {n: key.unique().to_pylist() for n, key in zip(layout.keys, keys, strict=False)}
+    for name, texts in (*columns.items(), (layout.name, sorted(found.names))):
+        if pair := lookalikes(texts):
+            warn(
+                f"The column {name!r} has both {pair[0]!r} and {pair[1]!r}, which are kept apart. "
+                "If they are the same, spell them alike."
+            )
+
+
 def _is_counted(found: Survey, layout: Layout) -> bool:
     return layout.level is None and found.whole
 
@@ -303,6 +316,5 @@ def _label(arrays: list[Any], found: Survey, reducer: Reducer) -> xr.DataArray:
         units=[notes.units.get(name, "") for name in reducer.variables],
     )
     skipped = {reason: int(n) for reason, n in sorted(notes.skipped.items()) if n}
-    return q.assign_attrs(
-        ingest={"rows": notes.rows, "readings": notes.readings, "skipped": skipped}
-    )
+    q.attrs["ingest"] = {"rows": notes.rows, "readings": notes.readings, "skipped": skipped}
+    return q

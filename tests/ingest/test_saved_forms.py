@@ -195,7 +195,13 @@ def test_clock_times(read):
 
 @pytest.mark.parametrize(
     ("name", "page"),
-    [("Zürich", "cp1252"), ("Москва Северная", "cp1251"), ("東京都かつしか区", "cp932")],
+    [
+        ("Zürich", "cp1252"),
+        ("北京万寿西宫", "gb18030"),
+        ("서울 종로구", "cp949"),
+        ("Москва Северная", "cp1251"),
+        ("東京都かつしか区", "cp932"),
+    ],
 )
 def test_code_pages_are_detected_and_the_guess_is_shown(name, page, read):
     content = CLEAN.replace("NA", name).encode(page)
@@ -216,7 +222,11 @@ def test_two_ways_to_store_an_accent_are_one_object(read):
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("Total,2024-04-03,1,1", "line 7 is read as the object"), ("a,,1,1", "no time.*line 7")],
+    [
+        ("Total,2024-04-03,1,1", "line 7 is read as the object"),
+        ("a,,1,1", "no time.*line 7"),
+        ("na,2024-04-03,1,1", "both 'NA' and 'na'"),
+    ],
 )
 def test_doubtful_rows_warn(row, message, read):
     with pytest.warns(dw.DataWarning, match=message):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import daskwfcm as dw
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.tabular import survey
+from daskwfcm.ingest.tabular import arrays, survey
 
 LEVELS = [0, 0.25, 0.6, 1]
 DAYS = {"object": "id", "variables": ["x", "y"], "time": "t", "window": "1D", "levels": LEVELS}
@@ -85,6 +85,12 @@ def test_many_keys_stay_lazy_and_reach_the_store(tmp_path, client, monkeypatch):
     expected = dw.from_table(table, "id", ["x", "y"], levels=LEVELS)
     np.testing.assert_array_equal(stored, expected)
     assert stored["object"].values.tolist() == sorted(set(table["id"]))
+
+
+def test_keys_hashed_by_several_threads(monkeypatch):
+    monkeypatch.setattr(arrays, "_ONE_THREAD", 100)
+    monkeypatch.setattr(arrays, "CPU_COUNT", 7)
+    assert_equals_pandas(dw.from_table(readings(ids=500), **DAYS), readings(ids=500))
 
 
 def test_long_tables_equal_wide_ones(monkeypatch):

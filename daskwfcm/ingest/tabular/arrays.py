@@ -1,12 +1,15 @@
 """Small helpers on Arrow arrays, and the numbering of distinct keys in sorted order."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dask.system import CPU_COUNT
 
 TEXT = pa.large_string()
+_ONE_THREAD = 2**23  # more rows than a piece has; only a frame in memory is hashed by threads
 
 
 def is_text(column: pa.Array) -> bool:
@@ -54,9 +57,22 @@ def _rank(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
             present[offsets] = True
             codes = offsets if present.all() else (np.cumsum(present) - 1)[offsets]
             return pa.array(np.flatnonzero(present) + low), codes
+    if len(column) > _ONE_THREAD and CPU_COUNT > 1:
+        step = max(-(-len(column) // CPU_COUNT), _ONE_THREAD // 2)
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
+            parts = list(
+                pool.map(_hash, (column[at:][:step] for at in range(0, len(column), step)))
+            )
+        found, places = _hash(pa.concat_arrays([own for own, _ in parts]))
+        maps = np.split(places, np.cumsum([len(own) for own, _ in parts]))
+        return found, np.concatenate([to[own] for to, (_, own) in zip(maps, parts, strict=False)])
+    return _hash(column)
+
+
+def _hash(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     encoded = column.dictionary_encode()
     order = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.intp)
-    places = np.empty(len(order), np.int64)
+    places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order))
     return encoded.dictionary.take(order), places[to_numpy(encoded.indices)]
 
@@ -72,7 +88,7 @@ def distinct(columns: Sequence[pa.Array | pa.ChunkedArray]) -> tuple[pa.Table, n
     found = [values]
     for column in columns[1:]:
         values, inner = _rank(normalised(column))
-        pairs, codes = _rank(pa.array(codes * len(values) + inner))
+        pairs, codes = _rank(pa.array(codes * np.int64(len(values)) + inner))
         before, own = np.divmod(to_numpy(pairs), max(len(values), 1))
         found = [*(earlier.take(before) for earlier in found), values.take(own)]
     return pa.table(found, names=[str(at) for at in range(len(found))]), codes

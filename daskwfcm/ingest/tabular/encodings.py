@@ -57,6 +57,9 @@ def candidates(lines: bytes) -> list[str]:
     fields = lines.translate(bytes.maketrans(b",;\t\r", b"\n\n\n\n")).split(b"\n")
     sample = b" ".join(list(dict.fromkeys(f for f in fields if not f.isascii()))[:2000])
     ranked = [match.encoding for match in from_bytes(sample, cp_isolation=list(_PAGES))]
+    korean = sample.decode("euc_kr", "replace")
+    if not all(letter.isascii() or "가" <= letter <= "힣" for letter in korean):
+        ranked.sort(key="cp949".__eq__)  # nearly any bytes decode in it, if only to rare signs
     # Western text has lone accents and signs, too few for the detector to go by.
     high = bytes(byte > 127 for byte in sample)
     western = ["cp1252"] if b"\1\1\1" not in high and 2 * sum(high) <= len(sample) + 1 else []

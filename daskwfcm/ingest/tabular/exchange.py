@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.delayed import Delayed
 
-from daskwfcm.ingest.sorting import stable_order
+from daskwfcm.ingest.sorting import rows_by_group
 from daskwfcm.ingest.tabular.arrays import places_among
 from daskwfcm.ingest.tabular.readings import Readings
 
@@ -27,8 +27,7 @@ def split(readings: Readings, firsts: pa.Table) -> Parcels:
     if objects.max() == len(readings.keys):
         return {int(objects.argmax()): readings}
     parts = np.repeat(np.arange(len(objects), dtype=np.int32), objects)[readings.codes]
-    order = stable_order(parts)
-    stops = np.cumsum([0, *np.bincount(parts, minlength=len(objects))])
+    order, stops = rows_by_group(parts, len(objects))
     parcels = {}
     for part in np.flatnonzero(objects).tolist():
         rows = order[stops[part] : stops[part + 1]]

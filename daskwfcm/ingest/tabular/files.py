@@ -44,9 +44,9 @@ class File:
 
     def kind(self) -> str:
         """What the first bytes say that the file is."""
-        if self.fs.isdir(self.path) and _is_zarr(self.fs, self.path):
+        if _is_folder(self.fs, self.path) and _is_zarr(self.fs, self.path):
             return "zarr"
-        with self.fs.open(self.path, "rb") as stream:
+        with self.open("text") as stream:
             head = stream.read(8)
         if head[:3] == b"BZh" and head[4:7] == b"1AY":
             return "bz2"
@@ -66,7 +66,7 @@ class File:
     def open(self, kind: str, start: int = 0) -> Iterator[IO[bytes]]:
         """The file's content, decompressed, from byte ``start`` on."""
         with ExitStack() as stack:
-            stream = stack.enter_context(self.fs.open(self.path, "rb"))
+            stream = stack.enter_context(self._stream())
             try:
                 if kind in COMPRESSED:
                     stream = stack.enter_context(self._decompressed(stream, kind))
@@ -82,6 +82,15 @@ class File:
                     f"{self.name} is a damaged or unfinished {kind} file ({error}). "
                     "Copy it again, or leave it out."
                 ) from None
+
+    def _stream(self) -> Any:
+        try:
+            return self.fs.open(self.path, "rb")
+        except OSError as error:  # its text may hold a URL's credentials
+            raise InputError(
+                f"Cannot open {self.name} ({type(error).__name__}). Check that it can be read, "
+                "also by every worker of the cluster."
+            ) from None
 
     def _decompressed(self, stream: IO[bytes], kind: str) -> Any:
         if kind == "zstd":
@@ -102,8 +111,25 @@ def _hidden(relative: str) -> bool:
     return any(part[:1] in "._" and "=" not in part for part in relative.split("/") if part)
 
 
+def _is_folder(fs: Any, path: str) -> bool:
+    # A web server calls every address a folder, and is searched for links to prove it.
+    return bool(fs.isdir(path)) if "http" not in fs.protocol else ".zarr" in path
+
+
 def _is_zarr(fs: Any, path: str) -> bool:
     return any(fs.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
+
+
+def _expand(fs: Any, root: str) -> list[str]:
+    paths = [root] if fs.exists(root) else sorted(fs.glob(root)) if glob.has_magic(root) else []
+    members = []
+    for path in paths:
+        if _is_folder(fs, path) and not _is_zarr(fs, path):
+            below = sorted(fs.find(path))
+            members += [one for one in below if not _hidden(posixpath.relpath(one, path))]
+        else:
+            members.append(path)
+    return members
 
 
 def find_files(sources: Sequence[Any], storage_options: dict[str, Any] | None) -> list[File]:
@@ -112,22 +138,19 @@ def find_files(sources: Sequence[Any], storage_options: dict[str, Any] | None) -
     for source in sources:
         location = Location(source, storage_options)
         fs, root = location.fs, location.path
-        paths = [root] if fs.exists(root) else sorted(fs.glob(root)) if glob.has_magic(root) else []
-        members = []
-        for path in paths:
-            if fs.isdir(path) and not _is_zarr(fs, path):
-                below = sorted(fs.find(path))
-                members += [one for one in below if not _hidden(posixpath.relpath(one, path))]
-            else:
-                members.append(path)
-        if not members:
+        try:
+            paths = _expand(fs, root)
+        except Exception as error:  # each file system has errors of its own
+            raise InputError(
+                f"Cannot list {location} ({location.explain(error)}). "
+                "Check the path, your access to it, and --storage-options (storage_options=)."
+            ) from None
+        if not paths:
             raise InputError(f"No file is found at {location}. Check the path.")
-        for path in members:
-            if path == root:
-                name = str(location)
-            elif "file" in fs.protocol:
+        for path in paths:
+            if location.local:
                 name = path if os.path.isabs(source) else os.path.relpath(path)
             else:
-                name = str(Location(fs.unstrip_protocol(path), storage_options))
+                name = str(location if path == root else Location(fs.unstrip_protocol(path)))
             found.setdefault((fs.protocol, path), File(name, fs, path))
     return list(found.values())

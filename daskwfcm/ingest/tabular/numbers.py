@@ -141,7 +141,7 @@ def _typed(raw: Raw, name: Any) -> np.ndarray:
 
 
 def read_numbers(raw: Raw, layout: Layout) -> dict[Any, np.ndarray]:
-    """Read the columns of values, levels and edges. Missing readings become NaN, and are counted."""
+    """Read the columns of values, levels and edges. Missing readings are counted, and NaN."""
     names = list(dict.fromkeys((*layout.values, *layout.extras)))
     texts = [name for name in names if is_text(raw.columns[name])]
     numbers = _quickly(raw, texts, layout)

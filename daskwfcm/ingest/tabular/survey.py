@@ -1,5 +1,7 @@
 """The first read of a table: check it, and learn enough of its keys to share them out."""
 
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +16,7 @@ from daskwfcm.ingest.tabular.notes import Notes
 from daskwfcm.ingest.tabular.readings import Reader, Readings
 
 SAMPLE_KEYS = 2**18
+_STRAIGHT = str.maketrans("\u2018\u2019\u2013\u2014", "''--")
 _ALL = 2**64 - 1
 _HEAVY = 10_000  # rows that keep an object in the sample whatever its hash
 
@@ -61,6 +64,21 @@ class Survey:
     names: set[Any] = field(default_factory=set)
     levels: np.ndarray = field(default_factory=lambda: np.empty(0))
     whole: bool = True  # whether the counts of histograms are whole numbers
+
+
+def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
+    """Two names that were probably meant to be one.
+
+    >>> lookalikes(["007", "7", "North", "north."])
+    ('North', 'north.')
+    """
+    seen: dict[str, str] = {}
+    for text in texts:
+        folded = unicodedata.normalize("NFKC", text).casefold().translate(_STRAIGHT)
+        first = seen.setdefault(" ".join(folded.split()).rstrip("."), text)
+        if first != text:
+            return first, text
+    return None
 
 
 def survey_readings(readings: Readings, notes: Notes, reader: Reader, source: str) -> Survey:

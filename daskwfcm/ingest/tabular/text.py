@@ -1,4 +1,4 @@
-"""Read one piece of a delimited text file: with Arrow, or with ``csv`` if its rows are irregular."""
+"""Read one piece of a delimited text file: with Arrow, or with ``csv`` if it is irregular."""
 
 import csv
 import io

@@ -200,7 +200,8 @@ def _whole(raw: Raw, name: Any, layout: Layout, part: str, low: int, high: int) 
 
 def _steps(values: np.ndarray, unit: str) -> np.ndarray:
     steps = np.nan_to_num(values).astype(np.int64).astype(f"m8[{unit}]")
-    return np.where(np.isnan(values), np.timedelta64("NaT", unit), steps)
+    steps[np.isnan(values)] = "NaT"
+    return steps
 
 
 def _calendar(raw: Raw, names: list[Any], layout: Layout) -> np.ndarray:
