@@ -32,7 +32,7 @@ def _parse_storage_options(_context: Any, _option: Any, text: str | None) -> dic
         options = None
     if not isinstance(options, dict):
         # The text may hold credentials, so it is not repeated.
-        raise click.BadParameter('give a JSON object, such as \'{"anon": true}\'')
+        raise click.BadParameter("give a JSON object, such as '{\"anon\": true}'")
     return options
 
 

@@ -1,0 +1,60 @@
+"""The three synthetic scenarios of Irpino, Verde and De Carvalho, at any size."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskwfcm.engine.blocks import block_bytes
+from daskwfcm.errors import InputError
+from daskwfcm.method.levels import resolve_levels
+from daskwfcm.method.scenarios import BATCH, SCENARIOS, draw
+from daskwfcm.options import count, seed_of
+from daskwfcm.schema import OBJECT, QUANTILE, VARIABLE
+
+__all__ = ["make_scenario"]
+
+
+def make_scenario(
+    scenario: int,
+    n_per_cluster: int = 100,
+    levels: int | ArrayLike = 32,
+    random_state: Any = None,
+    *,
+    dtype: Any = "float64",
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Lazy quantiles of skew-logistic distributions in three clusters, and their true labels.
+
+    There are two variables, and the objects are sorted by cluster. In scenario 1 the clusters
+    are equally dispersed; in 2 they are not; in 3 they differ in shape, under far more noise in
+    location. Levels must lie strictly between 0 and 1, as the distributions are unbounded.
+
+    >>> q, labels = make_scenario(3, n_per_cluster=10**8, random_state=0)
+    >>> q.shape
+    (300000000, 2, 32)
+    """
+    if scenario not in SCENARIOS:
+        raise InputError(f"scenario must be 1, 2 or 3; got {scenario!r}.")
+    each, grid, kind = (
+        count("n_per_cluster", n_per_cluster),
+        resolve_levels(levels),
+        np.dtype(dtype),
+    )
+    if grid[0] == 0 or grid[-1] == 1:
+        raise InputError("These distributions are unbounded: leave out the levels 0 and 1.")
+    if kind not in (np.float32, np.float64):
+        raise InputError(f"dtype must be float32 or float64; got {dtype!r}.")
+    rows = max(1, block_bytes() // (max(64, 2 * len(grid) * kind.itemsize) * BATCH)) * BATCH
+    positions = da.arange(3 * each, chunks=rows, dtype=np.int64)
+    values = positions.map_blocks(
+        draw,
+        *(scenario, each, grid, seed_of(random_state), kind),
+        new_axis=[1, 2],
+        chunks=(positions.chunks[0], (2,), (len(grid),)),
+        meta=np.empty((0, 0, 0), kind),
+    )
+    coords = {VARIABLE: ["x1", "x2"], QUANTILE: grid}
+    q = xr.DataArray(values, coords, (OBJECT, VARIABLE, QUANTILE), name="quantiles")
+    return q, xr.DataArray(positions // each, dims=OBJECT, name="labels")

@@ -1,0 +1,225 @@
+"""Arrays that are cut into blocks of whole objects, and reductions over those blocks."""
+
+import math
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from daskwfcm.engine import tasks
+from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.running import active_client, compute
+
+T = TypeVar("T")
+_FAN_IN = 8
+_LOCAL_ROOM = 2**28  # bytes that may be kept between passes without a cluster
+
+
+def block_bytes() -> int:
+    return parse_bytes(dask.config.get("daskwfcm.block-size", "32MiB"))
+
+
+def unique_name(job: str) -> str:
+    """A task name that reads well on the dashboard, and that no other graph shares."""
+    return f"daskwfcm-{job}-{uuid.uuid4().hex}"
+
+
+@contextmanager
+def threads() -> Iterator[Callable[..., Iterator[Any]]]:
+    """A ``map`` over this machine's cores, or as many as Dask's ``num_workers`` allows."""
+    pool = ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def merged_sizes(sizes: Sequence[int], target: int) -> tuple[int, ...]:
+    """Join neighbouring chunks up to ``target``; empty ones vanish, large ones stay whole."""
+    merged = [0]
+    for size in sizes:
+        if merged[-1] and size and merged[-1] + size > target:
+            merged.append(0)
+        merged[-1] += size
+    return tuple(merged)
+
+
+def without_empty_chunks(array: da.Array) -> da.Array:
+    if array.size and any(0 in sizes for sizes in array.chunks):
+        return array.rechunk(tuple(tuple(filter(None, s)) for s in array.chunks), method="tasks")
+    return array
+
+
+def _cut(array: Any, sizes: tuple[int, ...]) -> da.Array:
+    chunks = (sizes, *array.shape[1:])
+    if not isinstance(array, da.Array):
+        return da.from_array(array, chunks=chunks, name=unique_name("array"))
+    return without_empty_chunks(array).rechunk(chunks, method="tasks")
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Arrays that share their first axis. Any but the first may be None."""
+
+    arrays: tuple[Any, ...]
+    sizes: tuple[int, ...]
+    largest_read: int = 0  # bytes, of a block or of a chunk that it is cut from
+
+    @classmethod
+    def of(cls, *arrays: Any) -> "Blocks":
+        lazy = [array for array in arrays if isinstance(array, da.Array)]
+        row = sum(a.dtype.itemsize * math.prod(a.shape[1:]) for a in arrays if a is not None)
+        # Tasks make a few arrays with a number for each object, so narrow rows count as wider.
+        target = max(1, block_bytes() // max(row, 64))
+        if not lazy:
+            count = len(arrays[0])
+            return cls(arrays, (target,) * (count // target) + (count % target,))
+        sizes = merged_sizes(lazy[0].chunks[0], target)
+        if lazy[0].npartitions > lazy[0].numblocks[0]:
+            # Joining chunks across the other axes would give blocks far larger than any of them.
+            pieces = [(size, -(-size // (2 * target)) or 1) for size in sizes]
+            sizes = tuple((size + k) // n for size, n in pieces for k in range(n))
+        largest = max(row * max(sizes), lazy[0].dtype.itemsize * math.prod(lazy[0].chunksize))
+        return cls(tuple(a if a is None else _cut(a, sizes) for a in arrays), sizes, largest)
+
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.arrays[0], da.Array)
+
+    @property
+    def _present(self) -> list[Any]:
+        return [array for array in self.arrays if array is not None]
+
+    def _require_room(self, client: Any) -> None:
+        if client is not None:
+            from daskwfcm.engine import cluster
+
+            if not cluster.futures_of(self.arrays[0]):
+                cluster.require_room(client, self.largest_read)
+
+    @contextmanager
+    def kept(self) -> Iterator["Blocks"]:
+        """These blocks, held in memory after their first read if they fit with room to spare."""
+        client = active_client() if self.lazy else None
+        room = _LOCAL_ROOM if self.lazy else -1
+        if client is not None:
+            from daskwfcm.engine import cluster
+
+            cluster.require_package(client)
+            self._require_room(client)
+            room = cluster.room_to_keep(client) * (not cluster.futures_of(self.arrays[0]))
+        wanted = dask.config.get("daskwfcm.keep-in-memory", True)
+        if not wanted or sum(array.nbytes for array in self._present) > room:
+            yield self
+            return
+        # Under names of their own, releasing them cannot disturb other users of the same data.
+        held = dask.persist(
+            *(
+                a.map_blocks(np.asarray, name=unique_name("keep"), dtype=a.dtype)
+                for a in self._present
+            )
+        )
+        try:
+            ours = iter(held)
+            yield Blocks(tuple(a if a is None else next(ours) for a in self.arrays), self.sizes)
+        finally:
+            if client is not None:
+                for future in cluster.futures_of(held):
+                    future.release()
+
+    def _apply(
+        self, call: tasks.Call, job: str, argument: Any, chunks: Any, dtype: Any
+    ) -> da.Array:
+        """One task for each block, fused with its read. ``argument`` is one node of the graph."""
+        ndim = max(len(chunks), *(array.ndim for array in self._present))
+        starts = np.array([0, *accumulate(self.sizes)][:-1])
+        indexed: list[Any] = [da.from_array(starts, chunks=1, name=unique_name("start")), (0,)]
+        for array in self._present:
+            indexed += [array, tuple(range(array.ndim))]
+        known = max(array.ndim for array in self._present)
+        chunks = (*chunks, *[(1,)] * (ndim - len(chunks)))
+        node = dask.delayed(tasks.Boxed(argument), name=unique_name("parameters"), traverse=False)
+        return da.blockwise(
+            call,
+            tuple(range(ndim)),
+            node,
+            None,
+            *indexed,
+            name=unique_name(job),
+            align_arrays=False,
+            adjust_chunks=dict(enumerate(chunks[:known])),
+            new_axes={axis: chunks[axis] for axis in range(known, ndim)},
+            meta=np.empty((0,) * ndim, dtype),
+        )
+
+    def _call(self, function: Callable[..., Any], ndim: int, boxed: bool) -> tasks.Call:
+        ndim = max(ndim, *(array.ndim for array in self._present))
+        return tasks.Call(function, tuple(a is not None for a in self.arrays), ndim, boxed)
+
+    def _slices(self) -> list[tuple[Any, ...]]:
+        return [
+            (start, *(a if a is None else a[start:stop] for a in self.arrays))
+            for start, stop in pairwise([0, *accumulate(self.sizes)])
+        ]
+
+    def map(
+        self, function: Callable[..., np.ndarray], argument: Any, shape: tuple[int, ...], dtype: Any
+    ) -> Any:
+        """``function(start, *block, argument)`` gives (rows, *shape). Lazy if the blocks are."""
+        if not self.lazy:
+            with threads() as spread:
+                return np.concatenate(
+                    list(spread(lambda b: function(*b, argument), self._slices()))
+                )
+        call = self._call(function, 1 + len(shape), boxed=False)
+        chunks = (self.sizes, *((size,) for size in shape))
+        out = self._apply(call, function.__name__.strip("_"), argument, chunks, dtype)
+        return (
+            out.squeeze(tuple(range(1 + len(shape), out.ndim))) if out.ndim > len(chunks) else out
+        )
+
+    def reduce(
+        self,
+        function: Callable[..., T],
+        merge: Callable[[list[T], Any], T],
+        argument: Any,
+        progress: Progress,
+        stage: str,
+        note: str = "",
+    ) -> T:
+        """Merge ``function(start, *block, argument)`` over the blocks, in order, in a fixed tree."""
+        if not self.lazy:
+            progress.stage(stage, len(self.sizes), note)
+            if len(self.sizes) == 1:
+                return function(*self._slices()[0], argument)
+            parts: list[T] = []
+            with threads() as spread:
+                for part in spread(lambda block: function(*block, argument), self._slices()):
+                    parts = [merge(parts, argument), part] if len(parts) == 64 else [*parts, part]
+                    progress.advance()
+            return merge(parts, argument)
+        self._require_room(active_client())
+        job = stage.split()[0].lower()
+        ones = (1,) * len(self.sizes)
+        level = self._apply(self._call(function, 1, boxed=True), job, argument, (ones,), object)
+        # The last few dozen partial results come home one by one, which gives the progress.
+        while level.numblocks[0] > _FAN_IN**2:
+            groups = level.rechunk({0: _FAN_IN}, method="tasks")
+            node = dask.delayed(tasks.Boxed(argument), unique_name("parameters"), traverse=False)
+            level = groups.map_blocks(
+                tasks.Merge(merge),
+                node,
+                chunks=((1,) * groups.numblocks[0], *groups.chunks[1:]),
+                name=unique_name("merge"),
+                meta=np.empty((0,) * level.ndim, object),
+            )
+        return merge(list(compute([level], progress, stage, note)[0].ravel()), argument)

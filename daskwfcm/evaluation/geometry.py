@@ -1,0 +1,130 @@
+"""Distances, barycenters and sums of squares of quantile data, with no model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskwfcm.engine.blocks import Blocks
+from daskwfcm.engine.progress import Progress
+from daskwfcm.errors import InputError
+from daskwfcm.method import partitions
+from daskwfcm.method.grid import COMPONENTS, Grid
+from daskwfcm.method.kernel import distances_between
+from daskwfcm.method.levels import resolve_levels
+from daskwfcm.method.sums import Sums, pool_sums
+from daskwfcm.schema import CLUSTER, COMPONENT, QUANTILE, VARIABLE, Data, Dims, Quantiles, aligned
+
+
+def distance(a: Data, b: Data, *, quantile_dim: str = QUANTILE) -> xr.DataArray:
+    """Squared L2 Wasserstein distances, split along ``component`` into location and shape.
+
+    The arrays broadcast by name as xarray's do, and the result is lazy if either is. Sum over
+    ``component`` for the whole squared distance. A missing cell gives NaN.
+
+    >>> low = xr.DataArray([0.0, 1.0], {"quantile": [0.0, 1.0]})
+    >>> distance(low, low + 3).values
+    array([9., 0.])
+    """
+    a, b = (x.to_dataarray(VARIABLE) if isinstance(x, xr.Dataset) else x for x in (a, b))
+    if not all(isinstance(x, xr.DataArray) and quantile_dim in x.indexes for x in (a, b)):
+        raise InputError(
+            f"Both arguments must be DataArrays with their levels in a {quantile_dim!r} "
+            "coordinate. Name that dimension with quantile_dim=."
+        )
+    levels, others = (resolve_levels(x[quantile_dim].values) for x in (a, b))
+    if len(levels) != len(others) or not np.allclose(levels, others, 0, 1e-7):
+        raise InputError("The two arrays have different levels. Use daskwfcm.regrid on one.")
+    shared = [dim for dim in a.dims if dim in b.dims and dim != quantile_dim]
+    b = aligned(b.assign_coords({quantile_dim: a[quantile_dim]}), a, shared, "The second array")
+    result: xr.DataArray = xr.apply_ufunc(
+        distances_between,
+        *(x if x.chunks is None else x.chunk({quantile_dim: -1}) for x in (a, b)),
+        kwargs={"grid": Grid(levels)},
+        input_core_dims=[[quantile_dim]] * 2,
+        output_core_dims=[[COMPONENT]],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": {COMPONENT: 2}, "allow_rechunk": True},
+        keep_attrs=False,
+    )
+    return result.assign_coords({COMPONENT: list(COMPONENTS)}).rename("squared_distance")
+
+
+def _groups(quantiles: Quantiles, partition: Any, sample_weight: Any, m: float) -> dict[Any, Sums]:
+    job = partitions.Grouping(Grid(quantiles.levels), quantiles.variables, m)
+    blocks = Blocks.of(quantiles.values, quantiles.weights(sample_weight), partition)
+    with Progress() as progress:
+        return blocks.reduce(
+            partitions.group_block, partitions.merge_groups, job, progress, "Moments"
+        )
+
+
+def barycenter(
+    q: Data,
+    sample_weight: Any = None,
+    *,
+    object_dim: Dims = None,
+    variable_dim: str | None = None,
+    quantile_dim: str | None = None,
+) -> xr.DataArray:
+    """The Wasserstein barycenter (variable, quantile) of all objects, skipping missing cells.
+
+    The keywords name dimensions, as for ``WassersteinFCM``.
+    """
+    quantiles = Quantiles.of(q, object_dim, variable_dim, quantile_dim)
+    sums = _groups(quantiles, None, sample_weight, 1.0)[0]
+    values = Grid(quantiles.levels).restore(sums.means()[0])
+    values[sums.cell_mass[0] == 0] = np.nan
+    coords = {**quantiles.variable_coords, QUANTILE: quantiles.levels}
+    return xr.DataArray(values, coords, (VARIABLE, QUANTILE), name="barycenter")
+
+
+def dispersion(
+    q: Data,
+    partition: Any,
+    sample_weight: Any = None,
+    *,
+    m: float = 1.0,
+    object_dim: Dims = None,
+    variable_dim: str | None = None,
+    quantile_dim: str | None = None,
+) -> xr.Dataset:
+    """The paper's tables of sums of squares for a partition, in one read.
+
+    ``partition`` is labels, or memberships that count to the power ``m``. Missing cells, and
+    objects labelled −1, are skipped. The other keywords name dimensions.
+
+    Returns ``within`` (cluster, variable, component), and by variable and component ``total``,
+    ``explained`` (total less within) and ``qpi`` (explained ÷ total).
+    """
+    quantiles = Quantiles.of(q, object_dim, variable_dim, quantile_dim)
+    if not m >= 1:
+        raise InputError(f"m must be at least 1; got {m!r}.")
+    rest, names = {}, None
+    if isinstance(partition, xr.DataArray):
+        if CLUSTER in partition.dims:
+            rest, names = {CLUSTER: partition.sizes[CLUSTER]}, partition[CLUSTER].values
+    elif np.ndim(partition) > 1 and np.shape(partition) != tuple(quantiles.object_sizes.values()):
+        rest = {CLUSTER: np.shape(partition)[-1]}
+    groups = _groups(
+        quantiles, quantiles.per_object(partition, "partition", rest), sample_weight, m
+    )
+    if not groups:
+        raise InputError("No object belongs to a cluster: every label is −1 or NaN.")
+    within = np.concatenate([sums.scatter() for sums in groups.values()])
+    total = pool_sums(list(groups.values())).scatter()[0]
+    explained, table = np.maximum(total - within.sum(axis=0), 0), (VARIABLE, COMPONENT)
+    return xr.Dataset(
+        {
+            "within": ((CLUSTER, *table), within),
+            "total": (table, total),
+            "explained": (table, explained),
+            "qpi": (table, explained / np.where(total > 0, total, np.nan)),
+        },
+        {
+            CLUSTER: list(groups) if names is None else names,
+            **quantiles.variable_coords,
+            COMPONENT: list(COMPONENTS),
+        },
+    )

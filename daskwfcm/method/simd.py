@@ -1,0 +1,226 @@
+"""A vector of sixteen floats for Numba code, and the decorators that compile that code.
+
+Numba's own vectoriser does not keep several accumulators in registers, which the kernel needs.
+These operations are plain LLVM vector instructions, which LLVM lowers to whatever the processor
+has (AVX-512, AVX2, NEON). None of them checks bounds.
+"""
+
+# Numba wants a parameter for each argument, also where its type is fixed.
+# ruff: noqa: ARG001
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+COLUMNS = 8
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"daskwfcm.Lanes({dtype})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        scalar = manager.lookup(numba_type.dtype).get_value_type()
+        super().__init__(manager, numba_type, ir.VectorType(scalar, LANES))
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile on first use, serial and without the GIL, with a cache on disk where possible.
+
+    Call each such function with one signature only: processes that fill a cold cache with
+    different signatures at the same moment can overwrite each other's entries.
+    """
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+linked: Any = numba.njit(error_model="numpy")  # cached as part of its caller
+inlined: Any = numba.njit(inline="always", error_model="numpy")
+
+
+def aligned_zeros(size: int) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    spare = np.zeros(size + LANES)
+    start = -(spare.ctypes.data // 8) % 8
+    return spare[start : start + size]
+
+
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, count: int = LANES
+) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = ir.VectorType(context.get_data_type(array_type.dtype), count)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _call(builder: Any, name: str, returns: Any, args: Any) -> Any:
+    kind = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _converted(context: Any, builder: Any, vector: Any, source: Any, target: Any) -> Any:
+    if source == target:
+        return vector
+    convert = builder.fpext if target == types.float64 else builder.fptrunc
+    return convert(vector, context.get_value_type(_Lanes(target)))
+
+
+def _load(_typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=4)
+
+    return _Lanes(array.dtype)(array, types.intp), build
+
+
+def _store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector = _converted(context, builder, args[2], value.dtype, array.dtype)
+        builder.store(vector, _address(context, builder, array, *args[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, value), build
+
+
+def _wide(_typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _converted(context, builder, args[0], value.dtype, types.float64)
+
+    return _Lanes(types.float64)(value), build
+
+
+def _zeros(_typing: Any, array: Any) -> Any:
+    kind = _Lanes(array.dtype)
+    return kind(array), lambda context, *_: context.get_constant_null(kind)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+
+
+def _splat(_typing: Any, value: Any) -> Any:
+    dtype = value if value == types.float32 else types.float64
+
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        empty = ir.Constant(ir.VectorType(args[0].type, LANES), ir.Undefined)
+        first = builder.insert_element(empty, args[0], ir.IntType(32)(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _Lanes(dtype)(dtype), build
+
+
+def _transpose(_typing: Any, array: Any, start: Any, stride: Any, out: Any, at: Any) -> Any:
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        source, first, step, target, offset = args
+
+        def row(number: int) -> Any:
+            index = builder.add(first, builder.mul(step, step.type(number)))
+            return builder.load(_address(context, builder, array, source, index, COLUMNS), align=4)
+
+        # Two 8 × 8 squares side by side. Each round swaps one bit of row and column number.
+        rows = [_shuffle(builder, row(r), row(r + 8), list(range(LANES))) for r in range(8)]
+        for bit in (1, 2, 4):
+            low = [LANES + lane - bit if lane & bit else lane for lane in range(LANES)]
+            high = [LANES + lane if lane & bit else lane + bit for lane in range(LANES)]
+            rows = [
+                _shuffle(builder, rows[r & ~bit], rows[r | bit], high if r & bit else low)
+                for r in range(8)
+            ]
+        for number, column in enumerate(rows):
+            index = builder.add(offset, offset.type(number * LANES))
+            address = _address(context, builder, out, target, index)
+            builder.store(column, address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp, out, types.intp), build
+
+
+def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        read, second_level, data = map(ir.IntType(32), (0, 2, 1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, read, second_level, data])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), build
+
+
+def _fma(_typing: Any, a: Any, b: Any, c: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.v{LANES}f{a.dtype.bitwidth}", args[0].type, args)
+
+    return a(a, a, a), build
+
+
+def _sqrt(_typing: Any, a: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f{a.dtype.bitwidth}", args[0].type, args)
+
+    return a(a), build
+
+
+def _if_less(_typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return then(a, a, then, then), build
+
+
+def _any_less(_typing: Any, a: Any, b: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(a, a), build
+
+
+def _lanewise(combine: Callable[..., Any]) -> Any:
+    def typed(_typing: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda _context, builder, _signature, args: combine(builder, *args)
+
+    return intrinsic(typed)
+
+
+def _define(symbol: Any, instruction: Callable[..., Any]) -> None:
+    apply = _lanewise(instruction)
+
+    @overload(symbol)
+    def _(a: Any, b: Any) -> Any:
+        if not isinstance(a, _Lanes) or a != b:
+            return None
+
+        def implementation(a: Any, b: Any) -> Any:
+            return apply(a, b)
+
+        return implementation
+
+
+load: Any = intrinsic(_load)  # load(array, flat index), in the array's precision
+store: Any = intrinsic(_store)  # store(array, flat index, lanes)
+wide: Any = intrinsic(_wide)  # to float64
+zeros: Any = intrinsic(_zeros)  # zeros(array), in the array's precision
+splat: Any = intrinsic(_splat)  # one number in every lane
+fma: Any = intrinsic(_fma)  # a * b + c
+sqrt: Any = intrinsic(_sqrt)
+if_less: Any = intrinsic(_if_less)  # if_less(a, b, then, otherwise); NaN gives otherwise
+any_less: Any = intrinsic(_any_less)
+prefetch: Any = intrinsic(_prefetch)  # prefetch(array, flat index); safe past the end
+# transpose(array, start, stride, out, at): 16 rows of 8 values become 8 vectors in out
+transpose: Any = intrinsic(_transpose)
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
