@@ -9,8 +9,10 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
+from daskwfcm.engine.running import active_client
 from daskwfcm.errors import InputError, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.grid import flatten, to_grid
@@ -19,6 +21,7 @@ from daskwfcm.ingest.sorting import row_quantiles
 from daskwfcm.ingest.windows import Window, resolve_window, wall_clock
 
 __all__ = ["from_samples", "to_grid"]
+_SMALL = 2**28
 
 
 def from_samples(
@@ -82,6 +85,7 @@ def from_samples(
     shape = [len(lengths) if d == dim else dataset.sizes[d] for d in dims]
     chunks = _chunks(shape, 8 * max(int(lengths.max()), len(names) * len(grid)))
     lazy = any(array.chunks is not None for array in arrays)
+    _warn_if_gathered(arrays, dim, int(lengths.max()))
     parts: list[Any] = []
     for name, array in zip(names, arrays, strict=True):
         reduce = partial(_reduce, name=name, axis=axis, levels=grid, min_count=min_count)
@@ -188,6 +192,24 @@ def _windows(
     return dataset, *np.unique(first, return_counts=True)
 
 
+def _warn_if_gathered(arrays: list[xr.DataArray], dim: str, length: int) -> None:
+    """Without a cluster, Dask rechunks in memory: it holds every chunk that a window touches."""
+    held = sum(
+        length * a.dtype.itemsize * math.prod(max(c) for d, c in a.chunksizes.items() if d != dim)
+        for a in arrays
+        if a.chunks
+    )
+    if held > _SMALL and active_client() is None:
+        from distributed.system import MEMORY_LIMIT
+
+        if held > MEMORY_LIMIT / 2:
+            warn(
+                f"Bringing each object's readings together holds about {format_bytes(held)} in "
+                "memory. A Dask cluster does it on disk: give --workers, or start a "
+                "distributed.Client first."
+            )
+
+
 def _chunks(shape: list[int], object_bytes: int) -> tuple[tuple[int, ...], ...]:
     """Chunks of the grid that are runs of its flattened order, so that flattening moves nothing."""
     room = max(1, limits.CHUNK_BYTES // object_bytes)
@@ -233,7 +255,9 @@ def _reduce_lazily(
 ) -> da.Array:
     firsts = np.cumsum((0, *chunks[axis][:-1]))
     whole_windows = tuple(np.add.reduceat(lengths, firsts).tolist())
-    values = da.asarray(values).rechunk((*chunks[:axis], whole_windows, *chunks[axis + 1 :]))
+    wanted = (*chunks[:axis], whole_windows, *chunks[axis + 1 :])
+    # Without the limit, Dask first joins chunks to 128 MiB, which small workers cannot split.
+    values = da.asarray(values).rechunk(wanted, block_size_limit=limits.CHUNK_BYTES)
     index = tuple(range(values.ndim))
     reduced = da.blockwise(
         *(reduce, (*index, values.ndim)),

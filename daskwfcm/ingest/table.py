@@ -258,7 +258,7 @@ def _review(found: Survey, layout: Layout, min_count: int) -> list[Any]:
             "letter case, or leave out --variables (variables=) to take every name."
         )
     if found.sample is None:
-        reasons = "".join(f"; skipped {n:,} {why}" for why, n in notes.skipped.items() if n)
+        reasons = "".join(f"; skipped {why}: {n:,}" for why, n in notes.skipped.items() if n)
         raise InputError(f"The table has no rows to use{reasons}. Check the files and the columns.")
     passes.check_largest(found.sample.keys, found.sample.rows, layout)
     if len(notes.clocks) > 1 and layout.timezone is None:
@@ -270,7 +270,7 @@ def _review(found: Survey, layout: Layout, min_count: int) -> list[Any]:
     if min_count > 1 and not _is_counted(found, layout):
         raise InputError("Quantiles and shares have no count of readings. Leave out --min-count.")
     for reason, place in notes.first.items():
-        warn(f"Skipped {notes.skipped[reason]:,} {reason}; the first is {place}.")
+        warn(f"Skipped {reason}: {notes.skipped[reason]:,}. The first: {place}.")
     for message in notes.warnings.values():
         warn(message)
     return list(layout.variables or sorted(found.names))

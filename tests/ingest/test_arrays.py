@@ -171,6 +171,13 @@ def test_bad_input_is_named(call, message):
         call(weather(8))
 
 
+def test_an_archive_too_large_to_rechunk_in_memory_warns():
+    archive = dask.array.zeros((10**4, 5000, 5000), chunks=(100, -1, -1))
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(dw.DataWarning, match="1.82 TiB"):
+        patch.setattr(limits, "CHUNK_BYTES", 2**42)
+        dw.from_samples(xr.DataArray(archive, dims=("time", "y", "x")))
+
+
 def test_variables_without_readings_are_reported():
     with pytest.warns(dw.DataWarning, match="Left out.*height"):
         q = dw.from_samples(weather().reset_coords("height"))

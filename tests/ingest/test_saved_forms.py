@@ -181,7 +181,9 @@ def test_sentinels_units_and_skipped_rows_are_reported(read):
 def test_time_in_several_columns(header, pattern, read):
     content = dates(pattern).replace("time", header)
     assert_clean(read(content, time=header.split(",")))
-    hours = read(content, time=header.split(","), window="1h")["time"].dt.hour
+    hours = read(content, time=header.split(","), window="1h", na_values=["0", "00"])[
+        "time"
+    ].dt.hour
     assert hours.values.tolist() == [1, 23, 13, 0, 12]
 
 

@@ -114,6 +114,7 @@ def test_long_tables_equal_wide_ones(monkeypatch):
         pd.array([9, 2, 9], "uint8"),
         pd.Categorical(["b", "a", "b"], ["z", "b", "a"]),
         [True, False, True],
+        pd.to_timedelta([10, 2, 10], "h"),
         [2.5, -0.0, 2.5],
         pd.to_datetime(["2024-01-02", "2024-01-01", "2024-01-02"]),
     ],
@@ -129,7 +130,7 @@ def test_keys_keep_their_values_also_from_the_index(keys):
 def test_min_count_sentinels_and_empty_keys_are_accounted_for():
     x = np.array([1, -999.9, 3, 4, np.nan, 6], np.float32)
     table = pd.DataFrame({"id": ["a", "a", "a", "b", "b", None], "x": x})
-    with pytest.warns(dw.DataWarning, match="1 rows with an empty key.*index 5"):
+    with pytest.warns(dw.DataWarning, match="rows with an empty key: 1.*index 5"):
         q = dw.from_table(table, "id", "x", levels=1, min_count=2, na_values=-999.9)
     np.testing.assert_array_equal(q.values.ravel(), [2, np.nan])
     assert q["count"].values.ravel().tolist() == [2, 1]

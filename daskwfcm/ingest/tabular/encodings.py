@@ -60,6 +60,8 @@ def candidates(lines: bytes) -> list[str]:
     korean = sample.decode("euc_kr", "replace")
     if not all(letter.isascii() or "가" <= letter <= "힣" for letter in korean):
         ranked.sort(key="cp949".__eq__)  # nearly any bytes decode in it, if only to rare signs
+    if "\ufffd" not in sample.decode("gb2312", "replace"):
+        ranked.sort(key="cp950".__eq__)  # Big5 text seldom keeps within that range
     # Western text has lone accents and signs, too few for the detector to go by.
     high = bytes(byte > 127 for byte in sample)
     western = ["cp1252"] if b"\1\1\1" not in high and 2 * sum(high) <= len(sample) + 1 else []

@@ -75,6 +75,12 @@ class File:
                 elif start:
                     stream.seek(start)
                 yield stream
+            except ValueError as error:
+                if "range requests" not in str(error):
+                    raise
+                raise InputError(
+                    f"The server of {self.name} cannot send parts of a file. Download it first."
+                ) from None
             except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
                 if kind not in COMPRESSED or getattr(error, "errno", None):
                     raise

@@ -31,6 +31,10 @@ class Layout:
     piece_bytes: int
 
     @property
+    def piece_rows(self) -> int:
+        return max(1, self.piece_bytes // (8 * (1 + len(self.columns))))
+
+    @property
     def values(self) -> tuple[Any, ...]:
         return self.variables if self.name is None else (self.value,)
 

@@ -135,6 +135,8 @@ def _key(raw: Raw, name: Any, as_text: bool) -> pa.Array:
         return column.cast(pa.int64())
     if kinds.is_timestamp(column.type) or kinds.is_date(column.type):
         return pa.array(to_numpy(column).astype("M8[us]"))
+    if kinds.is_duration(column.type):
+        return pa.array(to_numpy(column).astype("m8[us]"))
     return column if column.type in (pa.float64(), pa.uint64(), pa.bool_()) else column.cast(TEXT)
 
 

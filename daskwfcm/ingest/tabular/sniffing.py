@@ -179,14 +179,14 @@ def plan_text(file: File, kind: str, layout: Layout) -> tuple[list[TextPiece], N
 
     # A compressed piece is reached by unpacking all before it, so those are made larger.
     size = layout.piece_bytes * (2 if kind in COMPRESSED else 1)
-    spans: list[list[int]] = []
+    spans: list[list[int]] = []  # start, size and first line
     line, undecided = len(above) + 1, known is None and head.isascii()
     newline = "\r" if text.count("\r") > 2 * text.count("\n") else "\n"
     with file.open(kind, start) as stream:
-        for data, count in _whole_lines(file, stream, encoding, newline, line, min(size, 2**22)):
+        for data, count in _whole_lines(file, stream, encoding, newline, line, min(size, 2**20)):
             if undecided and not data.isascii():
                 encoding, undecided = encodings.candidates(data)[0], False
-            if not spans or spans[-1][1] >= size:
+            if not spans or spans[-1][1] >= size or line - spans[-1][2] >= layout.piece_rows:
                 spans.append([start, 0, line])
             spans[-1][1] += len(data)
             start, line = start + len(data), line + count

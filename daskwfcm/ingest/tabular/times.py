@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.tabular.arrays import TEXT, mask, matches, spellings, to_numpy
+from daskwfcm.ingest.tabular.arrays import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tabular.layout import Layout
 from daskwfcm.ingest.tabular.notes import Raw
 from daskwfcm.ingest.tabular.numbers import NA_WORDS, is_among
@@ -150,6 +151,15 @@ def _texts(column: pa.Array, layout: Layout) -> tuple[pa.Array, np.ndarray]:
     return pc.if_else(is_among(texts, (*NA_WORDS, *layout.na_values)), None, texts), rows
 
 
+def _iso(texts: pa.Array) -> tuple[np.ndarray, str] | None:
+    """Read times that are all in ISO 8601, or return None."""
+    for zone in (None, "UTC"):
+        with contextlib.suppress(pa.ArrowInvalid):
+            texts[:100].cast(pa.timestamp("us", zone))  # Arrow is slow to fail on every row
+            return to_numpy(texts.cast(pa.timestamp("us", zone))).astype("M8[s]"), zone or NO_ZONE
+    return None
+
+
 def _from_texts(
     raw: Raw, name: Any, texts: pa.Array, rows: np.ndarray, layout: Layout
 ) -> tuple[np.ndarray, str]:
@@ -170,10 +180,8 @@ def _from_texts(
         unfit = (np.isnat(times) & ~absent)[rows]
         raw.refuse(name, unfit, f"does not fit the time format {given!r}. Correct one of them.")
         return times.astype("M8[s]")[rows], "UTC" if "%z" in given.lower() else NO_ZONE
-    for zone in (None, "UTC"):
-        with contextlib.suppress(pa.ArrowInvalid):
-            times = to_numpy(texts.cast(pa.timestamp("us", zone)))
-            return times.astype("M8[s]")[rows], zone or NO_ZONE
+    if found := _iso(texts):
+        return found[0][rows], found[1]
     times, aware = _spelled(raw, name, texts, rows, given)
     if aware.any() and layout.timezone is None:
         raw.refuse(
@@ -186,7 +194,9 @@ def _from_texts(
 
 
 def _whole(raw: Raw, name: Any, layout: Layout, part: str, low: int, high: int) -> np.ndarray:
-    texts, rows = _texts(raw.columns[name], layout)
+    # A sentinel such as 0 is meant for the readings, and not for midnight.
+    words = [w for w in layout.na_values if not (w.isdecimal() and low <= int(w) <= high)]
+    texts, rows = _texts(raw.columns[name], replace(layout, na_values=tuple(words)))
     digits = matches(texts, r"\d{1,4}" + (r"(\.\d*)?" if part == "second" else ""))
     values = np.floor(to_numpy(pc.if_else(digits, texts, None).cast(pa.float64())))
     raw.refuse(
@@ -242,7 +252,10 @@ def read_times(raw: Raw, layout: Layout) -> np.ndarray:
     elif layout.time_format is None and re.fullmatch(r"\d{4}|", _first(column, layout)):
         times, rest = _calendar(raw, [name, *rest[:2]], layout), rest[2:]
     else:
-        times, zone = _from_texts(raw, name, *_texts(column, layout), layout)
+        dated = any(re.match(r"\d{4}-", word) for word in layout.na_values)
+        usual = is_text(column) and layout.time_format is None and not dated
+        found = _iso(column) if usual else None
+        times, zone = found or _from_texts(raw, name, *_texts(column, layout), layout)
     parts = (("hour", "h", 24), ("minute", "m", 59), ("second", "s", 60))
     for later, (part, unit, high) in zip(rest, parts, strict=False):
         times = times + _steps(_whole(raw, later, layout, part, 0, high), unit)

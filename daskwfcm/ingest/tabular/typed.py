@@ -66,7 +66,7 @@ def plan_parquet(file: File, layout: Layout) -> list[ParquetPiece]:
     supplied = file.constants(layout.columns)
     all_columns([name for name in layout.columns if name not in supplied], header, file.name)
     names = {n: header[at] for n, at in find_columns(layout.columns, header, file.name).items()}
-    room = max(1, layout.piece_bytes // (8 * len(layout.columns)))
+    room = layout.piece_rows
     pieces: list[ParquetPiece] = []
     row = 0
     for group, size in enumerate(sizes):
