@@ -1,21 +1,62 @@
 """``daskwfcm demo``."""
 
 import os
+from typing import Any
 
 import click
 
 from daskwfcm.cli import common, modelling
 
+_MARK = {"made_by": "daskwfcm demo"}  # an attribute of its stores
+_PAGE_MARK = b'<meta name="generator" content="daskwfcm demo">'
 
-@click.command(short_help="Cluster synthetic data on a local cluster.")
+
+def _is_own(path: str) -> bool:
+    from daskwfcm.storage.location import Location
+    from daskwfcm.storage.publishing import ROOT
+    from daskwfcm.storage.reading import open_store
+
+    if path.endswith(".html"):
+        if not os.path.isfile(path):
+            return not os.path.lexists(path)
+        with open(path, "rb") as file:
+            return _PAGE_MARK in file.read(200)
+    if not os.path.exists(os.path.join(path, ROOT)):
+        return True  # nothing, or something that writing a store refuses or finishes by itself
+    try:
+        store = open_store(Location(path))
+    except OSError:
+        return False
+    return _MARK.items() <= store.get("quantiles", store).attrs.items()
+
+
+def _write_report(model: Any, store: str, result: str, path: str) -> None:
+    from daskwfcm.storage.files import publish_file
+    from daskwfcm.storage.location import Location
+    from daskwfcm.storage.reading import open_store
+
+    try:
+        from daskwfcm.plot.report import examine, page
+    except ModuleNotFoundError as error:
+        click.echo(f"No report was written. {error} Then run the demo again.")
+        return
+    found = examine(model, open_store(Location(result)), Location(store))
+    html = page(model, found, "the demo", maker="demo")
+    with publish_file(Location(path), overwrite=_is_own(path)) as file:
+        file.write(html)
+    click.echo(f"Wrote a report to open in a browser: {path}")
+
+
+@click.command(short_help="Cluster synthetic data on a local cluster, and write a report.")
 @click.option("-o", "--output", default="daskwfcm-demo", show_default=True, metavar="FOLDER")
 @click.option("--objects", default=300_000, type=click.IntRange(min=30), show_default=True)
 @common.progress_option
 def demo(output: str, objects: int, progress: bool | None) -> None:
-    """Write a store, cluster it on two local workers, and print the result.
+    """Write a store, cluster it on two local workers, print the result, and write a report.
 
     It needs no data and no network. The data is the paper's third scenario: three clusters that
-    differ in shape, hidden under noise in location. Running it again replaces its own files.
+    differ in shape, hidden under noise in location. Running it again replaces its own files,
+    and no others.
 
     \b
     Example:
@@ -24,19 +65,33 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
     import daskwfcm as dw
     from daskwfcm.storage.location import Location
     from daskwfcm.storage.models import write_model
+    from daskwfcm.storage.publishing import check_target
 
-    store, result = (os.path.join(output, f"demo-{name}.zarr") for name in ("quantiles", "result"))
+    folder = Location(output)
+    if not folder.local:
+        raise dw.InputError(f"The demo writes to this machine, not to {folder}. Give a folder.")
+    names = ("demo-quantiles.zarr", "demo-result.zarr", "demo-report.html")
+    store, result, report = paths = [os.path.join(os.path.expanduser(output), n) for n in names]
+    for path in paths:
+        if not _is_own(path):
+            raise FileExistsError(
+                f"{path} exists and is not from the demo, so it is never replaced. Choose "
+                "another folder with -o."
+            )
+    check_target(Location(store), "quantiles", True)
+    check_target(Location(result), "result", True)
     q, truth = dw.datasets.make_scenario(3, objects // 3, random_state=0, dtype="float32")
     with common.connect(None, 2, None):
         click.echo(f"Writing {len(q):,} objects (2 variables, 32 levels) to {store}")
-        dw.write_quantiles(q, store, overwrite=True, progress=progress)
+        dw.write_quantiles(q.assign_attrs(_MARK), store, overwrite=True, progress=progress)
         q = dw.open_quantiles(store)
         click.echo("Clustering them on a local cluster of 2 workers\n")
         model = dw.WassersteinFCM(3, weighting="cluster-joint", random_state=0, progress=progress)
-        state = model.fit(q)._dataset()
+        state = model.fit(q)._dataset().assign_attrs(_MARK)
         write_model(state, model._assigned(q), Location(result), True, progress, (Location(store),))
         modelling.echo_model(model)
         rand = float(dw.compare(model.predict(q), truth)["rand"])
         click.echo(f"\nRand index against the true clusters: {rand:.3f}")
         click.echo("The weights show that shape, not location, tells these clusters apart.")
         click.echo(f"Wrote the model, memberships and labels to {result}")
+        _write_report(model, store, result, report)

@@ -1,0 +1,85 @@
+"""``daskwfcm predict``."""
+
+from typing import Any
+
+import click
+
+from daskwfcm.cli import common, modelling
+
+
+@click.command(short_help="Assign the objects of a store to a model's clusters.")
+@click.argument("model_store", metavar="MODEL")
+@click.argument("store")
+@click.option(
+    "-o", "--output", required=True, metavar="OUT", help="A .zarr, .parquet or .csv to write."
+)
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "drop", "partial"]),
+    help="Refuse missing cells, drop their objects, or use the other variables.  "
+    "[default: as the model was fitted]",
+)
+@modelling.dimension_options
+@common.cluster_options
+@common.storage_option
+@common.overwrite_option
+@common.progress_option
+@common.json_option
+def predict(
+    model_store: str,
+    store: str,
+    output: str,
+    scheduler: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    storage_options: dict[str, Any] | None,
+    overwrite: bool,
+    progress: bool | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Write the memberships and labels that MODEL, a model or a result, gives to STORE.
+
+    A table has a row for each object, in the store's order: its coordinates, its cluster (-1
+    for noise and for dropped objects), and its memberships. A zarr output is a result, like
+    that of `daskwfcm fit`.
+
+    \b
+    Examples:
+      daskwfcm predict result.zarr days.zarr -o clusters.csv
+      daskwfcm predict result.zarr today.zarr -o today.parquet --missing partial
+      daskwfcm predict result.zarr s3://bucket/days.zarr -o s3://bucket/assigned.zarr --workers 4
+    """
+    from daskwfcm.errors import InputError
+    from daskwfcm.estimator import load
+    from daskwfcm.storage.files import check_file, suffix_of
+    from daskwfcm.storage.location import Location
+    from daskwfcm.storage.models import write_model
+    from daskwfcm.storage.publishing import check_target
+    from daskwfcm.storage.tables import SUFFIXES, write_table
+
+    source, origin, target = (Location(p, storage_options) for p in (store, model_store, output))
+    inputs, suffix = (source, origin), suffix_of(output)
+    if suffix not in (".zarr", *SUFFIXES):
+        raise InputError(
+            f"The output {target} does not say which format to write. End its name with .zarr, "
+            ".parquet or .csv."
+        )
+    model = load(model_store, storage_options=storage_options)
+    model.set_params(**{name: value for name, value in options.items() if value is not None})
+    assigned = model._assigned(modelling.open_input(source, None, model.get_params(deep=False)))
+    if suffix == ".zarr":
+        check_target(target, "result", overwrite, inputs)
+    else:
+        check_file(target, overwrite, inputs)
+    with common.connect(scheduler, workers, memory_limit):
+        if suffix == ".zarr":
+            write_model(model._dataset(), assigned, target, overwrite, progress, inputs)
+        else:
+            write_table(assigned, target, suffix, overwrite, progress, inputs)
+    objects, clusters = assigned["labels"].size, len(model.prototypes_)
+    if as_json:
+        facts = {"format": suffix[1:], "n_objects": objects, "n_clusters": clusters}
+        common.echo_json({"output": str(target), **facts})
+    else:
+        click.echo(f"Wrote the labels and memberships of {objects:,} objects to {target}")

@@ -1,0 +1,70 @@
+"""``daskwfcm report``."""
+
+from typing import Any
+
+import click
+
+from daskwfcm.cli import common
+
+
+@click.command(short_help="Write a page of figures and tables about a result.")
+@click.argument("result")
+@click.option("-o", "--output", required=True, metavar="PAGE", help="The .html file to write.")
+@click.option(
+    "--data", metavar="STORE", help="The quantile store.  [default: the one that RESULT names]"
+)
+@common.cluster_options
+@common.storage_option
+@common.overwrite_option
+@common.progress_option
+@common.json_option
+def report(
+    result: str,
+    output: str,
+    data: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    storage_options: dict[str, Any] | None,
+    overwrite: bool,
+    progress: bool | None,
+    as_json: bool,
+) -> None:
+    """Describe RESULT, a result or a model, in one HTML file that needs no network.
+
+    The page has prototypes, weights, memberships, validity indices, typical and ambiguous
+    objects, and a timeline or a map where objects have times or places. Without the data it
+    has what RESULT alone gives, and says what is left out. It needs matplotlib.
+
+    \b
+    Examples:
+      daskwfcm report result.zarr -o report.html
+      daskwfcm report result.zarr -o report.html --data moved/days.zarr --overwrite
+    """
+    from daskwfcm.errors import InputError, warn
+    from daskwfcm.estimator import load
+    from daskwfcm.plot.report import examine, page
+    from daskwfcm.storage.files import check_file, publish_file, suffix_of
+    from daskwfcm.storage.location import Location
+    from daskwfcm.storage.reading import open_store
+
+    origin, target = Location(result, storage_options), Location(output, storage_options)
+    if suffix_of(output) not in (".html", ".htm"):
+        raise InputError(f"The report is a web page, and {target} is not. End its name with .html.")
+    model = load(result, storage_options=storage_options).set_params(progress=progress)
+    stored = open_store(origin)
+    named = (data, stored.attrs.get("source"))
+    sources = [Location(name, storage_options) for name in named if name is not None]
+    check_file(target, overwrite, [origin, *sources])
+    with common.connect(scheduler, workers, memory_limit):
+        found = examine(model, stored, sources[0] if sources else None)
+        html = page(model, found, str(origin).rpartition("/")[2])
+    with publish_file(target, overwrite) as file:
+        file.write(html)
+    for sentence in found.left_out:
+        warn(sentence)
+    if as_json:
+        facts = {"indices": found.indices, "left_out": found.left_out}
+        common.echo_json({"output": str(target), **facts})
+    else:
+        click.echo(f"Wrote the report to {target}")

@@ -1,0 +1,32 @@
+"""Figures of models, memberships and sweeps, drawn with matplotlib.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes. Those with a panel for
+each variable, cluster or index take and return one Axes for each. Objects are reduced where they
+lie, so memory does not grow with their number.
+"""
+
+try:
+    import matplotlib  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "Figures and reports need matplotlib, which is daskwfcm's extra 'plot'. Install it with "
+        "`pip install matplotlib`.",
+        name=error.name,
+    ) from None
+
+from daskwfcm.display import cluster_color
+from daskwfcm.plot.distributions import prototypes, pyramids
+from daskwfcm.plot.fits import convergence, sweep, weights
+from daskwfcm.plot.objects import cluster_map, memberships, timeline
+
+__all__ = [
+    "cluster_color",
+    "cluster_map",
+    "convergence",
+    "memberships",
+    "prototypes",
+    "pyramids",
+    "sweep",
+    "timeline",
+    "weights",
+]

@@ -1,0 +1,108 @@
+"""Find the objects' times and places among their coordinates, and cut those into cells."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+
+from daskwfcm.errors import InputError
+from daskwfcm.method.tallies import Extent
+from daskwfcm.schema import listing
+from daskwfcm.storage.tables import object_coordinates
+
+GEOGRAPHIC = {"x": ("lon", "longitude", "long", "lng"), "y": ("lat", "latitude")}
+_NAMES = {
+    "time": ("time", "date", "year"),
+    "x": (*GEOGRAPHIC["x"], "x", "easting", "projection_x_coordinate"),
+    "y": (*GEOGRAPHIC["y"], "y", "northing", "projection_y_coordinate"),
+}
+_PERIODS = 120  # of a timeline, at most
+_SECONDS = {"second": 1, "10 seconds": 10, "minute": 60, "10 minutes": 600, "hour": 3600}
+_SECONDS |= {"6 hours": 6 * 3600, "day": 86400}
+_CALENDAR = {"week": ("W", 7), "month": ("M", 30.4), "quarter": ("Q", 91.3), "year": ("Y", 0)}
+_CELLS, _SIDE = 2**17, 256  # of a map: in all if it is exact, and along a side if it is not
+
+
+def names_of(coord: xr.DataArray) -> set[str]:
+    return {str(coord.name).lower(), str(coord.attrs.get("standard_name"))}
+
+
+def guess(array: xr.DataArray, role: str) -> xr.DataArray | None:
+    """The coordinate that looks like "time", "x" or "y"."""
+    coords = object_coordinates(array).values()
+    dated = [coord for coord in coords if coord.dtype.kind == "M" and role == "time"]
+    fitting = dated or [coord for coord in coords if coord.dtype.kind in "fiu"]
+    named = (coord for name in _NAMES[role] for coord in fitting if name in names_of(coord))
+    return next(named, dated[0] if dated else None)
+
+
+def find(array: xr.DataArray, role: str, name: Any) -> xr.DataArray:
+    coords = object_coordinates(array)
+    coord = guess(array, role) if name is None else coords.get(name)
+    if coord is None:
+        problem = f"None looks like {role}" if name is None else f"{role}={name!r} is not one"
+        raise InputError(
+            f"The objects' coordinates are: {listing(coords) or 'none'}. {problem}: name one "
+            f"with {role}=, or add it with assign_coords."
+        )
+    if coord.dtype.kind not in ("fiuM" if role == "time" else "fiu"):
+        wanted = "numbers or datetime64 dates" if role == "time" else "numbers"
+        raise InputError(
+            f"The coordinate {coord.name!r} holds {coord.dtype}, but {role}= needs {wanted}. "
+            "Convert it, or name another."
+        )
+    return coord
+
+
+def as_dates(seconds: Any) -> np.ndarray:
+    return np.round(np.asarray(seconds) * 1e6).astype(np.int64).astype("M8[us]")
+
+
+def periods(extent: Extent, dated: bool) -> tuple[np.ndarray, str]:
+    """The edges of a timeline's periods, and their name if they join several times."""
+    times = extent.values
+    first, last = times[0], times[-1]
+    if extent.whole and len(times) <= _PERIODS:
+        gaps = np.diff(times)
+        usual = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 86400 if dated else 1
+        ends = times[np.r_[gaps > 1.5 * usual, True]] + usual  # a gap in the data stays a gap
+        return np.union1d(times, ends), ""
+    if dated:
+        name, step = next(
+            ((name, step) for name, step in _SECONDS.items() if last - first < step * _PERIODS),
+            ("", 0.0),
+        )
+    else:
+        ticks = MaxNLocator(_PERIODS, steps=[1, 2, 5, 10]).tick_values(first, last)
+        step = ticks[1] - ticks[0]
+        name = f"{step:g}"
+    if step:
+        return step * np.arange(first // step, last // step + 2), name
+    name, code = next(
+        (name, code)
+        for name, (code, days) in _CALENDAR.items()
+        if not days or last - first < days * 86400 * _PERIODS
+    )
+    start, end = (pd.Period(time, code) for time in pd.DatetimeIndex(as_dates([first, last])))
+    days = pd.period_range(start, end + 1).asfreq("D", "start")
+    return days.asi8 * 86400.0, name
+
+
+def cell_edges(extents: list[Extent]) -> list[np.ndarray]:
+    """Edges for a map. A cell holds one point of a grid, or in a large grid equally many."""
+    exact = math.prod(len(e.values) if e.whole else _SIDE for e in extents) <= _CELLS
+    edges = []
+    for extent in extents:
+        values = extent.values
+        if not extent.whole:
+            edges.append(np.linspace(values[0], values[-1], _SIDE + 1))
+        elif len(values) == 1:
+            edges.append(values[0] + np.array([-0.5, 0.5]))
+        else:
+            padded = np.pad(values, 1, "reflect", reflect_type="odd")
+            cuts = (padded[:-1] + padded[1:]) / 2
+            edges.append(np.r_[cuts[: -1 : 1 if exact else -(-len(values) // _SIDE)], cuts[-1]])
+    return edges

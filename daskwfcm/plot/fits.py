@@ -1,0 +1,144 @@
+"""What a fit learned and how it went: weights, the objective, and the indices of a sweep."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from daskwfcm.display import number
+from daskwfcm.errors import InputError
+from daskwfcm.estimator import WassersteinFCM
+from daskwfcm.evaluation.selection import Sweep
+from daskwfcm.method.grid import COMPONENTS
+from daskwfcm.plot.canvas import chosen, legend, literal, panels, require_model
+from daskwfcm.schema import VARIABLE
+
+# The title of each index, and which way is better.
+INDICES = {
+    "fuzzy_silhouette": ("fuzzy silhouette", "higher"),
+    "qpi": ("quality of partition (QPI)", "higher"),
+    "partition_coefficient": ("partition coefficient", "higher"),
+    "modified_partition_coefficient": ("modified partition coefficient", "higher"),
+    "partition_entropy": ("partition entropy", "lower"),
+    "xie_beni": ("Xie-Beni", "lower"),
+    "xie_beni_weighted": ("Xie-Beni, weighted", "lower"),
+}
+
+
+def _short(weight: float) -> str:
+    if weight == 0:
+        return "–"
+    if 1e-3 <= weight < 9999.5:
+        return f"{weight:.0f}" if weight >= 10 else f"{weight:.{2 if weight >= 0.01 else 1}g}"
+    mantissa, exponent = f"{weight:.0e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def weights(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
+    """Draw the weights as a heat map on a log scale, centred on their geometric mean.
+
+    Rows are variables. Columns are location and shape, for each cluster if clusters have weights
+    of their own. A grey cell was left out as constant.
+    """
+    require_model(model)
+    values = model.weights_.values
+    values = values[:1] if (values == values[0]).all() else values
+    clusters, variables, _ = values.shape
+    table = values.transpose(1, 2, 0).reshape(variables, 2 * clusters)
+    names = [literal(name, 24) for name in model.weights_[VARIABLE].values.tolist()]
+    width = 2.6 + 0.07 * min(24, max(map(len, names))) + max(1.8, 0.5 * table.shape[1])
+    (panel,) = panels(ax, 1, (min(width, 20), min(1.2 + 0.33 * max(variables, 3), 20)))
+    logs = np.log(table[table > 0]) if table.any() else np.zeros(1)
+    reach = max(np.abs(logs - logs.mean()).max(), np.log(2))
+    norm = LogNorm(np.exp(logs.mean() - reach), np.exp(logs.mean() + reach))
+    image = panel.imshow(
+        np.ma.masked_equal(table, 0),
+        norm=norm,
+        cmap=colormaps["PuOr"].with_extremes(bad="0.75"),
+        aspect="auto",
+        interpolation="nearest",
+    )
+    if variables <= 60 and clusters <= 16:
+        for (row, column), weight in np.ndenumerate(table):
+            color = "white" if weight and abs(norm(weight) - 0.5) > 0.3 else "black"
+            panel.text(column, row, _short(weight), ha="center", va="center", c=color, size="small")
+    panel.set_yticks(range(variables), names)
+    panel.axvline(clusters - 0.5, color="white", linewidth=4)
+    notes = [] if table.all() else ["–  left out as constant"]
+    if clusters > 1:
+        panel.set_xticks(range(2 * clusters), [str(i) for i in range(clusters)] * 2)
+        panel.set_xlabel("\n".join(["cluster", *notes]))
+        for side, name in enumerate(COMPONENTS):
+            panel.text(0.25 + side / 2, 1.02, name, ha="center", transform=panel.transAxes)
+    else:
+        panel.set_xticks([0, 1], COMPONENTS)
+        panel.set_xlabel("\n".join(["in all clusters", *notes]))
+    panel.tick_params(length=0)
+    panel.spines[:].set_visible(False)
+    bar = panel.figure.colorbar(image, ax=panel, label="weight", aspect=max(12, 2 * variables))
+    bar.locator = LogLocator(subs=(1, 2, 5) if reach < np.log(20) else (1,))
+    bar.formatter = FuncFormatter(lambda value, _: _short(value))
+    bar.minorformatter = NullFormatter()
+    return panel
+
+
+def convergence(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
+    """Draw the objective over all the data after each iteration of the winning run."""
+    require_model(model)
+    history = model.history_
+    (panel,) = panels(ax, 1, (5.5, 2.8))
+    marker = "o" if len(history) <= 60 else None
+    panel.plot(np.arange(1, len(history) + 1), history, color="0.2", marker=marker, markersize=4)
+    state = "Converged" if model.converged_ else "NOT converged"
+    panel.set_title(f"{state}: objective {number(model.objective_, 6)}", fontsize="medium")
+    panel.set(xlabel="iteration", ylabel="objective J", xlim=(0.5, max(len(history), 1) + 0.5))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 10))
+    return panel
+
+
+def sweep(
+    result: Sweep,
+    *,
+    indices: str | Sequence[str] | None = None,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+) -> np.ndarray:
+    """Draw validity indices against the number of clusters, with a panel for each index.
+
+    ``result`` comes from ``daskwfcm.sweep``, and ``indices`` names some of its indices; by default
+    all. Each weighting and m has a line, with a ring at the number that is recommended for it.
+    Returns a flat array of Axes.
+    """
+    if not isinstance(result, Sweep):
+        raise InputError(f"Expected the result of daskwfcm.sweep, got {type(result).__name__}.")
+    names = [list(INDICES)[at] for at in chosen(indices, list(INDICES), "indices")]
+    table = result.table.sortby("n_clusters")
+    counts = table["n_clusters"].values
+    axes = panels(ax, len(names), (3.1, 2.4) if len(names) > 2 else (4.6, 3.1), "index")
+    series = list(itertools.product(table["weighting"].values, table["m"].values))
+    # These lines are not clusters, so they do not borrow the clusters' colours.
+    shades = colormaps["viridis"](np.linspace(0, 0.8, len(series)))
+    handles = []
+    for (weighting, m), shade, marker in zip(series, shades, itertools.cycle("os^vDPX")):
+        row = table.sel(weighting=weighting, m=m)
+        style: dict[str, Any] = {"color": shade, "marker": marker, "markersize": 4}
+        handles.append(Line2D([], [], label=f"{weighting}, m = {m:g}", **style))
+        best = row["recommended"].values
+        for panel, name in zip(axes, names, strict=True):
+            panel.plot(counts, row[name].values, label=handles[-1].get_label(), **style)
+            panel.scatter(counts[best], row[name].values[best], 130, "none", edgecolors=[shade])
+    for panel, name in zip(axes, names, strict=True):
+        title, better = INDICES[name]
+        panel.set_title(title, fontsize="medium")
+        panel.set(xlabel="clusters", ylabel=f"{better} is better")
+        panel.margins(0.08)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ring: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", "linestyle": ""}
+    legend(ax, axes[0], [*handles, Line2D([], [], color="0.2", label="recommended", **ring)])
+    return axes

@@ -1,0 +1,210 @@
+"""Figures of memberships: by cluster, over time, and on a map. Every object counts once."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
+
+from daskwfcm.display import cluster_color, with_units
+from daskwfcm.engine.blocks import Blocks
+from daskwfcm.engine.progress import Progress
+from daskwfcm.errors import InputError
+from daskwfcm.method import tallies
+from daskwfcm.plot import coordinates
+from daskwfcm.plot.canvas import legend, literal, panels, swatches
+from daskwfcm.schema import CLUSTER, flatten
+from daskwfcm.storage.tables import object_sizes, per_object, zone_of
+
+_MOST_PIES = 100
+
+
+def _rows(u: Any) -> Any:
+    """(N, c) memberships, lazy if they were."""
+    if not isinstance(u, xr.DataArray) or CLUSTER not in u.dims or u.dtype.kind not in "fiub":
+        got = type(u).__name__ + (f" with dimensions {u.dims}" if hasattr(u, "dims") else "")
+        raise InputError(
+            f"Expected memberships, a DataArray with a 'cluster' dimension; got {got}. Give "
+            "model.predict_proba(q), or the array 'memberships' of a result store."
+        )
+    if not u.size:
+        raise InputError(f"The memberships are empty: their sizes are {dict(u.sizes)}.")
+    return flatten(u.variable, object_sizes(u), {CLUSTER: u.sizes[CLUSTER]})
+
+
+def _groups(u: xr.DataArray, tally: tallies.Tally) -> tuple[list[str], list[str]]:
+    """The names and colours of the clusters, and of the rest if there is any."""
+    if not len(tally.cells):
+        raise InputError(
+            f"There is nothing to draw: all {tally.left_out:,} objects have NaN for memberships "
+            "or coordinates. To assign objects with missing cells, use missing='partial'."
+        )
+    given = u[CLUSTER].values.tolist()
+    numbered = all(isinstance(name, int) and name >= 0 for name in given)
+    names = [literal(f"cluster {name}" if numbered else name) for name in given]
+    colors = list(map(cluster_color, given if numbered else range(len(given))))
+    if tally.sums[:, len(given)].any():
+        every = not numbered or sorted(given) == list(range(len(given)))
+        return [*names, "noise" if every else "others"], [*colors, cluster_color(-1)]
+    return names, colors
+
+
+def _left_out(tally: tallies.Tally) -> str:
+    return f" ({tally.left_out:,} with missing values not shown)" if tally.left_out else ""
+
+
+def _stack(ax: Axes, edges: Any, shares: np.ndarray, names: list[str], colors: list[str]) -> None:
+    tops = np.cumsum(shares, axis=1)
+    for i, (name, color) in enumerate(zip(names, colors, strict=True)):
+        floor = tops[:, i] - shares[:, i]
+        ax.stairs(tops[:, i], edges, baseline=floor, fill=True, fc=color, lw=0, label=name)
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def draw_memberships(u: xr.DataArray, ax: Any, show: bool | None) -> Axes:
+    with Progress(show) as progress:
+        tally = Blocks.of(_rows(u)).reduce(
+            tallies.strength_block, tallies.merge_tallies, None, progress, "Tallying"
+        )
+    names, colors = _groups(u, tally)
+    (panel,) = panels(ax, 1, (9, 3))
+    edges = np.r_[0, np.cumsum(tally.counts)]
+    _stack(panel, edges, tally.sums / tally.counts[:, None], names, colors)
+    for at in np.flatnonzero(np.diff(tally.cells // tallies.STRENGTHS)):
+        panel.axvline(edges[at + 1], color="white", linewidth=1)
+    panel.set_xlabel(f"objects, by cluster and falling membership{_left_out(tally)}")
+    panel.set_ylabel("membership")
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    panel.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    legend(ax, panel, swatches(names, colors))
+    return panel
+
+
+def memberships(u: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw the memberships of all objects, stacked, and sorted by cluster and by certainty.
+
+    ``u`` is the output of ``predict_proba``. The width of a block is the size of a cluster, and
+    the other colours in it show which clusters it shades into. Objects whose largest memberships
+    lie within the same 1% are averaged.
+    """
+    return draw_memberships(u, ax, None)
+
+
+def _extent(values: Any, coord: xr.DataArray, progress: Progress) -> tallies.Extent:
+    extent = Blocks.of(values).reduce(
+        tallies.extent_block, tallies.merge_extents, None, progress, "Measuring"
+    )
+    if not len(extent.values):
+        raise InputError(f"The coordinate {coord.name!r} is missing everywhere. Name another.")
+    return extent
+
+
+def _label(coord: xr.DataArray) -> str:
+    units = zone_of(coord) if coord.dtype.kind == "M" else coord.attrs.get("units")
+    return literal(with_units(coord.name, coord.attrs.get("long_name"), units), 60)
+
+
+def draw_timeline(u: xr.DataArray, time: Any, ax: Any, show: bool | None) -> Axes:
+    rows, coord = _rows(u), coordinates.find(u, "time", time)
+    times, dated = per_object(u, coord, wall_clock=True), coord.dtype.kind == "M"
+    with Progress(show) as progress:
+        edges, period = coordinates.periods(_extent(times, coord, progress), dated)
+        tally = Blocks.of(rows, times, None).reduce(
+            tallies.place_block, tallies.merge_tallies, [edges], progress, "Tallying"
+        )
+    names, colors = _groups(u, tally)
+    shares = np.zeros((len(edges) - 1, len(names)))
+    shares[tally.cells] = tally.sums[:, : len(names)] / tally.counts[:, None]
+    (panel,) = panels(ax, 1, (9, 3))
+    if dated:
+        edges = dates.date2num(coordinates.as_dates(edges))
+        panel.xaxis_date()
+        locator = dates.AutoDateLocator()
+        panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    _stack(panel, edges, shares, names, colors)
+    panel.set_xlabel(_label(coord) + _left_out(tally))
+    panel.set_ylabel("mean membership" + (f" per {period}" if period else ""))
+    legend(ax, panel, swatches(names, colors))
+    return panel
+
+
+def timeline(u: xr.DataArray, *, time: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the clusters' shares over time: mean memberships, stacked.
+
+    ``u`` is the output of ``predict_proba``. ``time`` names a coordinate of dates or numbers; by
+    default it is the one with dates. Beyond 120 different times, they are joined into hours,
+    days, weeks, months and so on.
+    """
+    return draw_timeline(u, time, ax, None)
+
+
+def _aspect(x: xr.DataArray, y: xr.DataArray, latitudes: np.ndarray) -> float | None:
+    """The ratio of units that keeps shapes true, if the coordinates are known to be places."""
+    pairs = ((x, "x"), (y, "y"))
+    if all(coordinates.names_of(c) & set(coordinates.GEOGRAPHIC[role]) for c, role in pairs):
+        return 1 / max(0.2, np.cos(np.radians((latitudes[0] + latitudes[-1]) / 2)))
+    return 1.0 if x.attrs.get("units", 0) == y.attrs.get("units", 1) else None
+
+
+def _pies(ax: Axes, places: np.ndarray, shares: np.ndarray, colors: list[str]) -> None:
+    ends = 90 + 360 * np.cumsum(shares, axis=1)
+    at, which = np.nonzero(shares > 1e-3)
+    angles = zip((ends - 360 * shares)[at, which], ends[at, which], strict=True)
+    size = np.clip(5000 / len(places), 45, 170)
+    wedges = ax.scatter(places[at, 0], places[at, 1], size, [colors[i] for i in which], lw=0)
+    wedges.set_paths([Path.wedge(first, last) for first, last in angles])
+    ax.margins(0.1)
+
+
+def draw_map(u: xr.DataArray, x: Any, y: Any, ax: Any, show: bool | None) -> Axes:
+    rows, coords = _rows(u), [coordinates.find(u, "x", x), coordinates.find(u, "y", y)]
+    places = [per_object(u, coord) for coord in coords]
+    with Progress(show) as progress:
+        extents = [_extent(*pair, progress) for pair in zip(places, coords, strict=True)]
+        edges = coordinates.cell_edges(extents)
+        tally = Blocks.of(rows, *places).reduce(
+            tallies.place_block, tallies.merge_tallies, edges, progress, "Tallying"
+        )
+    names, colors = _groups(u, tally)
+    means = tally.sums / tally.counts[:, None]
+    shares = means[:, : len(names)]
+    aspect = _aspect(coords[0], coords[1], edges[1])
+    tall = np.clip(aspect * np.ptp(edges[1]) / np.ptp(edges[0]), 0.3, 0.9) if aspect else 0.65
+    (panel,) = panels(ax, 1, (7.5, 0.9 + 6.7 * tall))
+    shape, taken = [len(cuts) - 1 for cuts in edges], len(tally.cells)
+    lattice = all(extent.whole for extent in extents)
+    as_cells = taken >= max(2 * max(shape), (0.1 if lattice else 0.4) * shape[0] * shape[1])
+    note = "Each place has the colour of its largest membership: the paler, the smaller."
+    paint = to_rgba_array(colors)[shares.argmax(axis=1)]
+    paint[:, :3] = 1 - (1 - paint[:, :3]) * shares.max(axis=1, keepdims=True).clip(0.4, 1)
+    if as_cells:
+        grid = np.zeros((shape[0] * shape[1], 4))
+        grid[tally.cells] = paint
+        panel.pcolormesh(*edges, grid.reshape(*shape, 4).swapaxes(0, 1), rasterized=True)
+    elif taken <= _MOST_PIES:
+        _pies(panel, means[:, -2:], shares, colors)
+        note = "Each pie shows the mean memberships of the objects at one place."
+    else:
+        size, rim = np.clip(30_000 / taken, 3, 110), 0.5 * (taken <= 1000)
+        panel.scatter(*means.T[-2:], size, paint, ec="0.3", lw=rim, rasterized=taken > 1000)
+    if aspect:
+        panel.set_aspect(aspect, "box" if as_cells else "datalim")
+    panel.set(xlabel=_label(coords[0]) + _left_out(tally), ylabel=_label(coords[1]))
+    legend(ax, panel, swatches(names, colors), note)
+    return panel
+
+
+def cluster_map(u: xr.DataArray, *, x: Any = None, y: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw each place in the colour of its cluster, paler where its membership is lower.
+
+    ``u`` is the output of ``predict_proba``. ``x`` and ``y`` name coordinates; by default they
+    are longitude and latitude, or ``x`` and ``y``. A grid is drawn as cells, up to 100 scattered
+    places as pies, and more as dots. Objects at one place are averaged, and so are neighbours on a
+    very large map.
+    """
+    return draw_map(u, x, y, ax, None)

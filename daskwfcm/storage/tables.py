@@ -1,0 +1,147 @@
+"""Memberships and labels as a table with a row for each object, streamed to CSV or Parquet."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import accumulate, pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+import xarray as xr
+
+from daskwfcm.engine.blocks import Blocks, block_bytes, merged_sizes
+from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.running import compute
+from daskwfcm.schema import CLUSTER, flatten
+from daskwfcm.storage.files import publish_file
+from daskwfcm.storage.location import Location
+
+SUFFIXES = (".csv", ".parquet")
+_FORMULA, _NUMBER = r"^(\s*[-=+@]|[\t\r])", r"^[-+]?\d+\.?\d*$"
+
+
+def object_sizes(array: xr.DataArray) -> dict[Any, int]:
+    return {dim: size for dim, size in array.sizes.items() if dim != CLUSTER}
+
+
+def object_coordinates(array: xr.DataArray) -> dict[Any, xr.DataArray]:
+    """The coordinates that tell objects apart; a MultiIndex counts by its levels."""
+    return {
+        name: coord
+        for name, coord in array.coords.items()
+        if coord.ndim
+        and CLUSTER not in coord.dims
+        and not (name in array.dims and isinstance(array.indexes.get(name), pd.MultiIndex))
+    }
+
+
+def zone_of(coord: xr.DataArray) -> Any:
+    return getattr(coord.dtype, "tz", None)
+
+
+def per_object(array: xr.DataArray, coord: xr.DataArray, wall_clock: bool = False) -> Any:
+    """(N,) a coordinate's values, lazy if it has to be spread over a lazy grid.
+
+    Times with a zone lose it, and are in UTC or on the zone's ``wall_clock``.
+    """
+    sizes, variable = object_sizes(array), coord.variable
+    if zone_of(coord) is not None:
+        times = pd.DatetimeIndex(variable.to_index())
+        naive = times.tz_localize(None) if wall_clock else times.tz_convert(None)
+        variable = xr.Variable(variable.dims, naive.to_numpy())
+    elif variable.chunks is None:
+        variable = xr.Variable(variable.dims, np.asarray(variable.values))
+    if array.variable.chunks is None or len(sizes) == 1:
+        return flatten(variable, sizes, {})
+    chunks = array.variable.chunksizes
+    spread = variable.chunk({dim: chunks[dim] for dim in variable.dims}).set_dims(list(sizes))
+    shape, steps = tuple(sizes.values()), tuple(chunks[dim] for dim in sizes)
+    return da.broadcast_to(spread.data, shape, steps).reshape(-1)
+
+
+def _columns(assigned: Mapping[str, xr.DataArray]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The (N,) values of each column, and the zones of those that hold times."""
+    labels, memberships = assigned["labels"], assigned["memberships"]
+    sizes = object_sizes(labels)
+    shares = flatten(memberships.variable, sizes, {CLUSTER: memberships.sizes[CLUSTER]})
+    ours = {CLUSTER: flatten(labels.variable, sizes, {})}
+    ours |= {f"membership_{i}": shares[:, i] for i in range(shares.shape[1])}
+    if "noise" in assigned:
+        ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
+    coords, keys, zones = object_coordinates(labels), {}, {}
+    for given, coord in coords.items():
+        name = str(given)
+        while name in ours or name in keys:
+            name = f"input_{name}"
+        keys[name], zones[name] = per_object(labels, coord), zone_of(coord)
+    if {dim for coord in coords.values() for dim in coord.dims} != set(sizes) or not keys:
+        keys.setdefault("position", da.arange(math.prod(sizes.values()), chunks=2**19))
+    return keys | ours, zones
+
+
+def _batches(columns: dict[str, Any], progress: Progress) -> Iterator[list[np.ndarray]]:
+    """The columns' values, a few blocks at a time. The blocks are those of the labels."""
+    labels, *arrays = (columns[CLUSTER], *columns.values())
+    blocks = Blocks.of(labels).sizes if not isinstance(labels, da.Array) else labels.chunks[0]
+    sizes = merged_sizes(blocks, max(1, block_bytes() // (8 * len(columns))))
+    progress.stage("Writing", sum(sizes), unit="row")
+    for first, last in pairwise([0, *accumulate(sizes)]):
+        parts = [array[first:last] for array in arrays]
+        lazy = [part for part in parts if isinstance(part, da.Array)]
+        done = iter(compute(lazy, Progress(False), "Writing") if lazy else ())
+        yield [next(done) if isinstance(part, da.Array) else part for part in parts]
+        progress.advance(last - first)
+
+
+def _arrow(values: np.ndarray, zone: Any) -> pa.Array:
+    if values.dtype.kind in "OUST":
+        texts = pd.Series(values, dtype=object).astype("string")
+        return pa.array(texts, pa.string(), from_pandas=True)
+    array = pa.array(values, from_pandas=True)
+    return array if zone is None else array.cast(pa.timestamp(array.type.unit, zone))
+
+
+def _inert(texts: pa.Array) -> pa.Array:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    runs = pc.and_not(*(pc.match_substring_regex(texts, form) for form in (_FORMULA, _NUMBER)))
+    return pc.if_else(runs, pc.binary_join_element_wise("'", texts, ""), texts)
+
+
+def _in_seconds(times: Any) -> Any:
+    """Times without the zeros of a fraction that none of them has."""
+    seconds = times.astype("M8[s]")
+    return seconds if bool(((seconds == times) | (times != times)).all()) else times
+
+
+def write_table(
+    assigned: Mapping[str, xr.DataArray],
+    location: Location,
+    suffix: str,
+    overwrite: bool,
+    progress: bool | None,
+    inputs: Iterable[Location] = (),
+) -> None:
+    """Write coordinates, ``cluster``, ``membership_0`` and so on, and any ``noise``, in order."""
+    columns, zones = _columns(assigned)
+    names, text = list(columns), suffix == ".csv"
+    if text:
+        columns |= {name: _in_seconds(v) for name, v in columns.items() if v.dtype.kind == "M"}
+        names = _inert(pa.array(names)).to_pylist()
+    types = [_arrow(np.empty(0, v.dtype), zones.get(name)).type for name, v in columns.items()]
+    schema = pa.schema(zip(names, types, strict=True))
+    open_writer = pyarrow.csv.CSVWriter if text else pyarrow.parquet.ParquetWriter
+    with (
+        publish_file(location, overwrite, inputs) as file,
+        open_writer(file, schema) as writer,
+        Progress(progress) as bar,
+    ):
+        for batch in _batches(columns, bar):
+            arrays = [_arrow(v, zones.get(name)) for name, v in zip(columns, batch, strict=True)]
+            if text:
+                arrays = [_inert(a) if a.type == pa.string() else a for a in arrays]
+            writer.write_table(pa.Table.from_arrays(arrays, schema=schema))
