@@ -62,7 +62,7 @@ def test_samples_equal_xarray(window, room, monkeypatch):
         q = dw.from_samples(source, levels=LEVELS, window=window)
     assert (q.chunks is None) == (room is None)
     grid = dw.to_grid(q).compute()
-    grouped = data.to_array()
+    grouped = data.to_dataarray()
     if window:
         rule = "W-MON" if window == "1W" else window
         grouped = grouped.resample(time=rule, closed="left", label="left")
