@@ -21,7 +21,7 @@ from daskwfcm.schema import QUANTILE, VARIABLE, Data, listing
 
 KINDS = ("density", "cdf", "quantile")
 MEMBERS = 1000  # of each cluster, that a band is made from
-_SPIKE = 100  # times the density of an even spread over the panel: beyond it lies a point mass
+_SPIKE = 400  # times the density of an even spread over the panel: beyond it lies a point mass
 _MOST_BARS = 500
 
 
@@ -69,9 +69,28 @@ def _point_masses(levels: np.ndarray, curve: np.ndarray, span: float) -> list[tu
     return [(np.median(curve[a : b + 1]), shares[b] - shares[a]) for a, b in turns.reshape(-1, 2)]
 
 
-def _closed(heights: np.ndarray) -> np.ndarray:
-    """Heights between levels, held out to the outer quantiles, and there brought down to 0."""
-    return np.pad(np.pad(heights, 1, "edge"), 1)
+def _outline(curve: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join heights at midpoints, keep their slope out to the outer quantiles, and end at 0."""
+    places = np.r_[curve[0], (curve[:-1] + curve[1:]) / 2, curve[-1]]
+    heights = np.pad(heights, 1, "edge")
+    for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+        if np.isfinite(heights[[near, far]]).all() and places[near] != places[far]:
+            reach = (places[end] - places[near]) / (places[near] - places[far])
+            step = reach * (heights[near] - heights[far])
+            heights[end] += np.clip(step, -heights[near], heights[near])
+    return np.pad(places, 1, "edge"), np.pad(heights, 1)
+
+
+def _relative_masses(levels: np.ndarray, curve: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """(n, Q − 1) each member's mass around each step of ``curve``, over that of ``curve``.
+
+    A few steps are taken together, as a member with few readings has none in most single ones.
+    """
+    steps, reach = np.arange(len(levels) - 1), len(levels) // 16
+    first, last = (steps - reach).clip(0), (steps + 1 + reach).clip(0, len(steps))
+    below = np.array([np.interp(curve, row, levels) for row in (curve, *members)])
+    masses = below[:, last] - below[:, first]
+    return masses[1:] / np.where(masses[0] > 0, masses[0], np.inf)
 
 
 def _density(
@@ -85,10 +104,8 @@ def _density(
 ) -> None:
     widths = np.where(_spikes(levels, curve, span), np.nan, np.diff(curve))
     if len(widths):
-        places = np.pad(np.r_[curve[0], (curve[:-1] + curve[1:]) / 2, curve[-1]], 1, "edge")
-        ax.plot(
-            places, _closed(np.diff(levels) / widths), color=style["color"], label=style["label"]
-        )
+        places, heights = _outline(curve, np.diff(levels) / widths)
+        ax.plot(places, heights, color=style["color"], label=style["label"])
     for place, mass in _point_masses(levels, curve, span):
         stem: dict[str, Any] = {"marker": "o", "markersize": 5, "markevery": [1], "clip_on": False}
         ax.axvline(place, 0, min(mass, 1), color=style["color"], gid="point mass", zorder=3, **stem)
@@ -100,8 +117,8 @@ def _density(
     means = members @ mean
     if len(widths):
         moved = members + (curve @ mean - means)[:, None]
-        masses = np.diff([np.interp(curve, row, levels) for row in moved])
-        low, high = (_closed(side / widths) for side in _middle(masses, share))
+        ratios = _middle(_relative_masses(levels, curve, moved), share)
+        low, high = (heights * np.pad(side, 2, "edge") for side in ratios)
         ax.fill_between(places, low, high, color=style["color"], alpha=style["alpha"], linewidth=0)
     ax.plot(
         _middle(means, share),
@@ -134,7 +151,7 @@ def _frame_density(ax: Axes, levels: np.ndarray, curves: np.ndarray, shelves: in
     remark = f"cut off; the peak is {number(peak, 2)}" if peak > top else ""
     if masses:
         shares = dict.fromkeys(f"{f(mass for _, mass in masses):.0%}" for f in (min, max))
-        remark = f"● {' to '.join(shares)} at one value"
+        remark = f"● {' to '.join(shares)} at one value" + "; cut off" * bool(remark)
     ax.set_title(remark, fontsize="small", loc="right", color="0.35")
     return bool(masses)
 
@@ -179,12 +196,12 @@ def draw_prototypes(
         panel.ticklabel_format(useOffset=False)
     notes = []
     if members is not None and kind == "density":
-        notes += [f"Bands: the middle {band:.0%} of members, moved to the prototype's mean."]
-        notes += [f"Bars: the middle {band:.0%} of their means."]
+        notes += [f"Bands: the middle {band:.0%} of members, centred on the prototype."]
+        notes += ["Bars: of their means."]
     elif members is not None:
         notes += [f"Bands: the middle {band:.0%} of members at each level."]
     if stems:
-        notes += ["Stems: point masses; a full stem is 100%."]
+        notes += ["Stems: point masses."]
     legend(ax, axes[0], swatches(names, map(cluster_color, range(clusters))), " ".join(notes))
     return axes
 

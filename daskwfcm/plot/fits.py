@@ -55,7 +55,7 @@ def weights(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     width = 2.6 + 0.07 * min(24, max(map(len, names))) + max(1.8, 0.5 * table.shape[1])
     (panel,) = panels(ax, 1, (min(width, 20), min(1.2 + 0.33 * max(variables, 3), 20)))
     logs = np.log(table[table > 0]) if table.any() else np.zeros(1)
-    reach = max(np.abs(logs - logs.mean()).max(), np.log(2))
+    reach = max(1.2 * np.abs(logs - logs.mean()).max(), np.log(2))
     norm = LogNorm(np.exp(logs.mean() - reach), np.exp(logs.mean() + reach))
     image = panel.imshow(
         np.ma.masked_equal(table, 0),

@@ -156,9 +156,19 @@ def _pies(ax: Axes, places: np.ndarray, shares: np.ndarray, colors: list[str]) -
     at, which = np.nonzero(shares > 1e-3)
     angles = zip((ends - 360 * shares)[at, which], ends[at, which], strict=True)
     size = np.clip(5000 / len(places), 45, 170)
-    wedges = ax.scatter(places[at, 0], places[at, 1], size, [colors[i] for i in which], lw=0)
+    wedges = ax.scatter(places[at, 0], places[at, 1], size, [colors[i] for i in which])
+    wedges.set(edgecolor="white", linewidth=0.3, clip_on=False)
     wedges.set_paths([Path.wedge(first, last) for first, last in angles])
-    ax.margins(0.1)
+
+
+def _surround(ax: Axes, places: np.ndarray, ratio: float | None) -> None:
+    """Leave room around the places, with the range of y ``ratio`` times that of x."""
+    low, high = places.min(axis=0), places.max(axis=0)
+    reach = 0.62 * (high - low)
+    if ratio:
+        reach = max(reach[0], reach[1] / ratio) * np.array([1, ratio])
+    x, y = ((low + high) / 2 + np.outer([-1, 1], np.where(reach > 0, reach, 1))).T
+    ax.set(xlim=x, ylim=y)
 
 
 def draw_map(u: xr.DataArray, x: Any, y: Any, ax: Any, show: bool | None) -> Axes:
@@ -192,8 +202,10 @@ def draw_map(u: xr.DataArray, x: Any, y: Any, ax: Any, show: bool | None) -> Axe
     else:
         size, rim = np.clip(30_000 / taken, 3, 110), 0.5 * (taken <= 1000)
         panel.scatter(*means.T[-2:], size, paint, ec="0.3", lw=rim, rasterized=taken > 1000)
+    if not as_cells:
+        _surround(panel, means[:, -2:], tall / aspect if aspect else None)
     if aspect:
-        panel.set_aspect(aspect, "box" if as_cells else "datalim")
+        panel.set_aspect(aspect)
     panel.set(xlabel=_label(coords[0]) + _left_out(tally), ylabel=_label(coords[1]))
     legend(ax, panel, swatches(names, colors), note)
     return panel

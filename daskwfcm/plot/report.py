@@ -32,6 +32,11 @@ from daskwfcm.storage.tables import object_sizes
 _MOST_PANELS = 24
 _BAND = 0.5
 _SEXES = [("male", "female"), ("males", "females"), ("men", "women")]
+_HEADERS = {
+    "distance": "squared distance",
+    "runner_up": "runner-up",
+    "runner_up_membership": "its membership",
+}
 _NEED_DATA = "the spread of members, validity indices, and typical and ambiguous objects"
 
 
@@ -158,9 +163,8 @@ def _table(frame: pd.DataFrame | None) -> dict[str, Any] | None:
             cells = [("number", number(value)) for value in values]
         else:
             cells = [("number", f"{v:,}" if name == "position" else f"{v:.3f}") for v in values]
-        header = str(name) if name in keys else str(name).replace("runner_up", "runner-up")
-        header = header if name in keys else header.replace("_", " ")
-        columns.append(((cells[0][0], "squared distance" if name == "distance" else header), cells))
+        header = str(name) if name in keys else _HEADERS.get(str(name), str(name))
+        columns.append(((cells[0][0], header), cells))
     return {
         "header": [header for header, _ in columns],
         "rows": list(zip(*(cells for _, cells in columns), strict=True)),

@@ -96,7 +96,7 @@ def test_one_level_and_a_cluster_without_members_are_drawn(kind):
     assert all(np.isfinite([*ax.get_xlim(), *ax.get_ylim()]).all() for ax in axes)
 
 
-def test_the_sample_of_members_is_bounded_uniform_and_free_of_chunking(monkeypatch, client):
+def test_the_sample_of_members_is_bounded_uniform_and_free_of_chunking(monkeypatch):
     monkeypatch.setattr(distributions, "MEMBERS", 200)
     q = blobs(3000)
     q[:, 2] = np.linspace(0, 1e-3, 3000)[:, None]  # tells the position

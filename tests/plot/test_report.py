@@ -6,6 +6,8 @@ import os
 import re
 import shutil
 import subprocess
+import sys
+from contextlib import nullcontext
 from html import escape, unescape
 from pathlib import Path
 
@@ -19,7 +21,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 import daskwfcm as dw
 
 from ..helpers import blobs, fit
-from .tools import run, station_days, without_matplotlib
+from .tools import run, station_days
 
 ALONE = {"prototypes", "weights", "memberships", "timeline", "map", "fit"}
 WITH_DATA = {"typical", "ambiguous", "indices"}
@@ -54,6 +56,12 @@ def q():
     dw.write_quantiles(q, "q.zarr")
     run("fit q.zarr -c 3 -o result.zarr --seed 0 --sample-weight heft")
     return q
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Skip the drawing, for tests of which sections there are."""
+    monkeypatch.setattr("daskwfcm.plot.report._picture", lambda draw: "")
 
 
 @pytest.fixture(scope="module")
@@ -110,7 +118,7 @@ def test_chromium_shows_every_figure_and_names_as_text(written, tmp_path):
         assert name in seen["text"]
 
 
-def test_moved_data_is_missed_and_can_be_named(q):
+def test_moved_data_is_missed_and_can_be_named(q, undrawn):
     os.rename("q.zarr", "moved.zarr")
     (sentence,) = report("result.zarr")["left_out"]
     assert "There is no store" in sentence and "--data STORE" in sentence
@@ -128,8 +136,7 @@ def test_moved_data_is_missed_and_can_be_named(q):
         (None, "is missing"),
     ],
 )
-def test_data_that_no_longer_fits_is_not_used(q, change, message, monkeypatch):
-    monkeypatch.setattr("daskwfcm.plot.report._picture", lambda draw: "")
+def test_data_that_no_longer_fits_is_not_used(q, change, message, undrawn):
     if change is None:
         os.remove("q.zarr/quantiles/c/0/0/0")
     else:
@@ -150,7 +157,7 @@ def test_a_bare_model_of_one_hard_cluster_has_a_page_and_data_adds_to_it():
     assert "pyramids-figure" in Path("page.html").read_text("utf-8")
 
 
-def test_credentials_are_shown_nowhere(q, monkeypatch, capsys):
+def test_credentials_are_shown_nowhere(q, undrawn):
     class Refusing(MemoryFileSystem):
         protocol = "refusing"
 
@@ -158,7 +165,6 @@ def test_credentials_are_shown_nowhere(q, monkeypatch, capsys):
             raise PermissionError(f"{self.storage_options} may not read refusing://{path}")
 
     fsspec.register_implementation("refusing", Refusing, clobber=True)
-    monkeypatch.setattr("daskwfcm.plot.report._picture", lambda draw: "")
     url = "refusing://me:hunter2@bucket/q.zarr?token=hunter3"
     facts = report("result.zarr", "--data", url, "--storage-options", '{"secret": "hunter4"}')
     assert "refusing://bucket/q.zarr" in facts["left_out"][0]
@@ -175,12 +181,14 @@ def test_nothing_is_replaced_unasked(q):
     assert "not a model" in run("report q.zarr -o other.html", fails=True)
 
 
-def test_the_demo_needs_no_matplotlib_but_then_ends_with_a_report():
-    done = without_matplotlib(
-        "from daskwfcm.cli import main; main('demo -o . --objects 300'.split())"
-    )
-    assert done.returncode == 0 and not done.stderr
-    assert "pip install matplotlib" in done.stdout
+def test_the_demo_needs_no_matplotlib_but_then_ends_with_a_report(monkeypatch, client):
+    monkeypatch.setattr("daskwfcm.cli.common.connect", lambda *_: nullcontext())  # use ``client``
+    with monkeypatch.context() as lacking:
+        lacking.setitem(sys.modules, "matplotlib", None)
+        for name in ("daskwfcm.plot", "daskwfcm.plot.report"):
+            lacking.delitem(sys.modules, name, raising=False)
+        assert "pip install matplotlib" in run("demo -o . --objects 300")
+        assert "pip install matplotlib" in run("report demo-result.zarr -o a.html", fails=True)
     assert sorted(os.listdir()) == ["demo-quantiles.zarr", "demo-result.zarr"]
     Path("demo-report.html").write_text('<meta name="generator" content="daskwfcm demo">')
     assert "demo-report.html" in run("demo -o . --objects 300").splitlines()[-1]
