@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from daskwfcm import datasets, plot
+    from daskwfcm import datasets
+    from daskwfcm import plot as plot
     from daskwfcm.errors import ClusterError, DataWarning, InputError, StoreError
     from daskwfcm.estimator import WassersteinFCM, load
     from daskwfcm.evaluation.agreement import compare
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from daskwfcm.ingest.table import from_table
     from daskwfcm.storage.quantiles import open_quantiles, write_quantiles
 
+# "plot" is public too. It is left out here so that "import *" works without matplotlib.
 __all__ = [
     "ClusterError",
     "DataWarning",
@@ -43,7 +45,6 @@ __all__ = [
     "from_table",
     "load",
     "open_quantiles",
-    "plot",
     "regrid",
     "summary",
     "sweep",
@@ -80,4 +81,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "__version__", "plot"]

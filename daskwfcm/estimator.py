@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping
+from html import escape
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from daskwfcm.diagnostics import warn_about
+from daskwfcm.display import model_html
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
@@ -226,6 +228,14 @@ class WassersteinFCM(BaseEstimator):
     def __sklearn_clone__(self) -> Self:
         # scikit-learn would also clone a fitted model given as init, and so forget its fit.
         return type(self)(**self.get_params(deep=False))
+
+    def _repr_html_(self) -> str:
+        return (
+            model_html(self) if self.__sklearn_is_fitted__() else f"<pre>{escape(repr(self))}</pre>"
+        )
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def _require_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

@@ -124,7 +124,7 @@ def _problem(quantiles: Quantiles, state: State, sample: Sample, options: Option
         variance,
         np.where(scale > 0, scale, 1.0),
         partial=state.plan.partial and screening.MISSING in survey.faults,
-        single=not complete and bool(np.nanmax(np.abs(sample.values[..., [0, -1]])) < 1e30),
+        single=not complete and float(np.nanmax(np.abs(sample.values[..., [0, -1]]))) < 1e30,
     )
 
 

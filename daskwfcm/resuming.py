@@ -43,7 +43,13 @@ def _track(stored: dict[str, Any]) -> Track:
         point = run["point"]
         point = Point(Model(**point["model"]), Sums(**point["sums"]), point["objective"])
         run = Run(point, run["history"], run["gain"])
-    return Track(proposal and Model(**proposal), run, stored["safe"], stored["converged"])
+    return Track(
+        proposal and Model(**proposal),
+        run,
+        stored["converged"],
+        stored["forecast"],
+        stored["damping"],
+    )
 
 
 class Checkpoint:
@@ -70,8 +76,8 @@ class Checkpoint:
         for name, value in stored["options"].items():
             if value != self._options[name]:
                 raise InputError(
-                    f"The checkpoint {self.location} was made with other options: {name}={value!r}, "
-                    f"not {self._options[name]!r}. {_REMEDY}"
+                    f"The checkpoint {self.location} was made with other options: "
+                    f"{name}={value!r}, not {self._options[name]!r}. {_REMEDY}"
                 )
         for name, value in stored["data"].items():
             if value != self._data[name]:

@@ -261,8 +261,8 @@ class Quantiles:
         """This data with ``variables`` in that order; an error if it has other levels."""
         if len(levels) != len(self.levels) or not np.allclose(levels, self.levels, 0, 1e-7):
             raise InputError(
-                f"The levels differ: {other} has {len(levels)} ({listing(levels.round(6), 3)}), and "
-                f"{own} has {len(self.levels)} ({listing(self.levels.round(6), 3)}). Bring {own} "
+                f"The levels differ: {other} has {len(levels)} ({listing(levels.round(6), 3)}), "
+                f"and {own} has {len(self.levels)} ({listing(self.levels.round(6), 3)}). Bring {own} "
                 "to those levels with daskwfcm.regrid."
             )
         if self.variables == variables:

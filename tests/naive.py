@@ -85,7 +85,7 @@ def iterate(
     u = memberships(distances(x, g, weights**power / unit, levels), m, noise)
     out = []
     for _ in range(steps):
-        w = (s * stretch(x))[:, None] * u[:, : len(g)] ** m
+        w = s[:, None] * u[:, : len(g)] ** m
         mass = np.einsum("ki,kp->ip", w, present)
         g = np.einsum("ki,kpq->ipq", w, np.nan_to_num(x)) / mass[..., None]
         dispersion = np.einsum("ki,kipc->ipc", w, np.nan_to_num(components(x, g, levels)))
@@ -93,8 +93,8 @@ def iterate(
         weights = learn(dispersion / unit, weighting, constraint, theta)
         d = distances(x, g, weights**power / unit, levels)
         u = memberships(d, m, noise)
-        objective = (s[:, None] * u[:, : len(g)] ** m * d).sum()
+        objective = ((s / stretch(x))[:, None] * u[:, : len(g)] ** m * d).sum()
         if noise is not None:
-            objective += (s * u[:, -1] ** m).sum() * noise**2
+            objective += (s / stretch(x) * u[:, -1] ** m).sum() * noise**2
         out.append((g, weights, u, objective))
     return out

@@ -23,7 +23,7 @@ def by_definition(model, q):
     c, d = len(g), naive.distances(x, g, metric, levels)
     full = naive.memberships(d, model.m, model.noise_distance_)
     u, real = full[:, :c], full[:, :c].sum(axis=1)
-    p, objective = u / real[:, None], (u**model.m * d).sum()
+    p, objective = u / real[:, None], (u**model.m * d / naive.stretch(x)[:, None]).sum()
     between = naive.components(g, g, levels)
     plain, weighted = (
         (between * by).sum((2, 3))[~np.eye(c, dtype=bool)].min() for by in (1 / unit, metric)
@@ -43,9 +43,7 @@ def by_definition(model, q):
         widths.append((other - own) / max(own, other))
         counts.append(np.diff(np.sort(u[k]))[-1])
     # The overall prototype: for each component, the mean under that component's own pull.
-    pull = np.einsum("ki,k,ipc->kpc", u**model.m, naive.stretch(x), metric) * np.isfinite(
-        x[..., :1]
-    )
+    pull = np.einsum("ki,ipc->kpc", u**model.m, metric) * np.isfinite(x[..., :1])
     centres = np.einsum("kpc,kpq->cpq", pull, np.nan_to_num(x)) / pull.sum(axis=0).T[..., None]
     gaps = naive.components(x, centres, levels)
     total = sum(np.nansum(pull[..., j] * gaps[:, j, :, j]) for j in range(2))

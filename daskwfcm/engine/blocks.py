@@ -196,7 +196,7 @@ class Blocks:
         stage: str,
         note: str = "",
     ) -> T:
-        """Merge ``function(start, *block, argument)`` over the blocks, in order, in a fixed tree."""
+        """Merge ``function(start, *block, argument)`` over the blocks, in a fixed tree."""
         if not self.lazy:
             progress.stage(stage, len(self.sizes), note)
             if len(self.sizes) == 1:

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 import warnings
 from typing import Any, Self
 
@@ -18,19 +19,18 @@ class Progress:
 
     def __init__(self, show: bool | None = None) -> None:
         self._show = _someone_is_watching() if show is None else show
+        # A bar that nobody asked for appears only once the job has proved slow.
+        self._due = time.monotonic() + (0.5 if show is None else 0.0)
         self._bar: Any = None
+        self._stage: dict[str, Any] = {}
 
     def stage(self, name: str, total: int, note: str = "", unit: str = "chunk") -> None:
         """Start counting ``total`` steps under a new name."""
         logger.debug("%s: %d %ss %s", name, total, unit, note)
-        if not self._show:
-            return
+        self._stage = {"desc": name, "total": total, "unit": unit, "postfix": note, "initial": 0}
         if self._bar is None:
-            with warnings.catch_warnings():
-                # Without ipywidgets, tqdm warns and then draws a text bar, which serves as well.
-                warnings.filterwarnings("ignore", message="IProgress not found")
-                from tqdm.auto import tqdm
-            self._bar = tqdm(desc=name, total=total, unit=unit, leave=False, dynamic_ncols=True)
+            self.advance(0)
+            return
         self._bar.unit = unit
         self._bar.set_description(name, refresh=False)
         self._bar.set_postfix_str(note, refresh=False)
@@ -39,6 +39,14 @@ class Progress:
     def advance(self, steps: int = 1) -> None:
         if self._bar is not None:
             self._bar.update(steps)
+            return
+        self._stage["initial"] = self._stage.get("initial", 0) + steps
+        if self._show and time.monotonic() >= self._due:
+            with warnings.catch_warnings():
+                # Without ipywidgets, tqdm warns and then draws a text bar, which serves as well.
+                warnings.filterwarnings("ignore", message="IProgress not found")
+                from tqdm.auto import tqdm
+            self._bar = tqdm(**self._stage, leave=False, dynamic_ncols=True)
 
     def __enter__(self) -> Self:
         return self

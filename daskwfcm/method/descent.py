@@ -63,12 +63,14 @@ def _leap(land: Landscape, start: Point, middle: Point, reach: float) -> tuple[P
     return landed and land.evaluate(land.step(landed)), stride
 
 
-def descend(land: Landscape, run: Run, tol: float, max_iter: int) -> Run:
+def descend(land: Landscape, run: Run, tol: float, max_iter: int, share: float = 0.0) -> Run:
     """Continue ``run`` until a round gains at most ``tol`` of the objective, and less than before.
 
-    Gains that are small but growing mark a saddle that the run is leaving.
+    Gains that are small but growing mark a saddle that the run is leaving. A round that gains
+    less than ``share`` of all that this call has gained is also the last.
     """
     problem, reach = land.problem, 2.0
+    origin = run.point
     smooth = problem.m > 1 and problem.monotone
     while len(run.history) < max_iter:
         start, earlier, begun = run.point, run.gain, bool(run.history)
@@ -84,13 +86,14 @@ def descend(land: Landscape, run: Run, tol: float, max_iter: int) -> Run:
             else:
                 reach = max(1.0, stride / 4)
                 run.gain = max(run.gain, min(earlier, run.gain * stride))
-        if begun and run.gain <= min(max(tol, 1e-15), earlier):
+        won = problem.gain(origin, run.point) / max(abs(origin.objective), 1e-300) if share else 0
+        if begun and run.gain <= min(max(tol, share * won, 1e-15), earlier):
             break
     return run
 
 
 def separations(a: Model, b: Model, metric: np.ndarray) -> np.ndarray:
-    """(c, c) squared distances from each prototype of ``a``, under its metric, to those of ``b``."""
+    """(c, c) squared distances from the prototypes of ``a``, under their metric, to ``b``'s."""
     return np.stack(
         [
             (component_squares(b.centers - center) * weights).sum(axis=(1, 2))

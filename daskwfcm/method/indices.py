@@ -136,8 +136,8 @@ def finish(
         "partition_entropy": _ratio(entropy, count),
         "modified_partition_coefficient": 1
         - clusters / (clusters - 1 or np.nan) * (1 - coefficient),
-        "xie_beni": several * _ratio(objective, count * least[0]),
-        "xie_beni_weighted": several * _ratio(objective, count * least[1]),
+        "xie_beni": several * _ratio(objective, float(count) * float(least[0])),
+        "xie_beni_weighted": several * _ratio(objective, float(count) * float(least[1])),
         "fuzzy_silhouette": _ratio(*silhouette) if (tally.crisp.mass > 0).sum() > 1 else np.nan,
         "qpi": 1 - _ratio(objective, (metric * spread).sum()),
     }

@@ -102,8 +102,8 @@ class Kernel:
 
     @property
     def counted(self) -> np.ndarray:
-        """(P,) whether a variable takes part in distances."""
-        return np.asarray(self.metric.any(axis=(0, 2)))
+        """(P,) whether a variable takes part in distances; all do if all are constant."""
+        return np.asarray(self.metric.any(axis=(0, 2)) | ~self.metric.any())
 
     def sums(
         self, values: np.ndarray, weights: np.ndarray | None = None, given: np.ndarray | None = None

@@ -240,12 +240,14 @@ def _walk(
                         for i in range(clusters + 1):
                             u_out[top + t, i] = u[i * LANES + t]
                 continue
-            _add(noise_mass, 0, load(w, clusters * LANES), weight)
+            # In the objective an object counts by the share of the variables that it has.
+            counts = if_less(zero, stretch, weight / stretch, zero)
+            _add(noise_mass, 0, load(w, clusters * LANES), counts)
             for i in range(clusters):
                 share = load(u, i * LANES)
                 _add(by_cluster, 4 * i + 1, share, weight)
                 _add(by_cluster, 4 * i + 2, share * share, weight)
-                store(w, i * LANES, load(w, i * LANES) * weight * stretch)
+                store(w, i * LANES, load(w, i * LANES) * weight)
 
         whole = not any_less(present, splat(variables))
         for i in range(clusters):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from daskwfcm.method.problem import Model, Point, Problem
 from daskwfcm.method.sums import Sums, add_sums
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-_PIECE = 16384  # objects for one thread; fixed, so that the number of cores changes nothing
+T, R = TypeVar("T"), TypeVar("R")
+_PIECE = 8192  # the fewest objects that are worth a thread
 
 
 @dataclass(frozen=True)
@@ -31,21 +32,26 @@ class Sample:
         return self.weights * self.ordinary
 
     def take(self, rows: np.ndarray, boost: np.ndarray | float = 1.0) -> "Sample":
-        return Sample(self.values[rows], self.weights[rows] * boost, self.ordinary[rows])
-
-    def serial(self) -> "Sample":
-        return replace(self, spread=map)
+        return Sample(
+            self.values[rows], self.weights[rows] * boost, self.ordinary[rows], self.spread
+        )
 
     def sums(self, kernel: Kernel) -> Sums:
         def piece(rows: slice) -> Sums:
             return kernel.sums(self.values[rows], self.weights[rows])
 
-        count = -(-len(self) // _PIECE)
-        if count == 1:
+        if self.spread is map or len(self) < 2 * _PIECE:
             return piece(slice(None))
-        step = -(-len(self) // (count + count % 2))
+        step = -(-len(self) // (2 if len(self) < 8 * _PIECE else 4))
         pieces = [slice(start, start + step) for start in range(0, len(self), step)]
         return add_sums(list(self.spread(piece, pieces)))
+
+    def each(self, job: Callable[["Sample", T], R], items: list[T]) -> list[R]:
+        """``job(sample, item)`` for each item. Threads share the items, or the objects of one."""
+        if len(items) == 1 or len(self) * self.values[0].size < 2**17:  # little but Python to share
+            return [job(self, item) for item in items]
+        serial = replace(self, spread=map)
+        return list(self.spread(lambda item: job(serial, item), items))
 
     def evaluate(self, problem: Problem, model: Model) -> Point:
         return problem.point(model, self.sums(problem.kernel(model)))
@@ -71,22 +77,24 @@ class Sample:
             empty[cluster] = False
         return model
 
-    def condensed(self, problem: Problem, size: int, rng: np.random.Generator) -> "Sample":
-        """About ``size`` objects, reweighted: half drawn evenly, half by distance from the mean.
+    def chances(self, problem: Problem, size: int) -> np.ndarray:
+        """(n,) chances that draw about ``size`` objects: half evenly, half by distance from the mean.
 
-        A small, far cluster keeps its share of the objective, which an even draw would lose.
+        A small, far cluster then keeps its share of the objective, which an even draw would lose.
         """
         if len(self) <= size:
-            return self.serial()
+            return np.ones(len(self))
         middle = problem.start(problem.mean[None], problem.free_weights)
         pull = self.weights * self.distances(problem, middle)[:, 0]
-        chance = self.weights / self.weights.sum() + pull / max(pull.sum(), 1e-300)
-        chance = np.minimum(1.0, size * chance / 2)
-        rows = np.flatnonzero(rng.random(len(self)) < chance)
-        if len(rows) < size // 2:  # a few objects carry nearly all the weight
-            chance = np.minimum(1.0, chance + size / 2 / len(self))
-            rows = np.flatnonzero(rng.random(len(self)) < chance)
-        return self.take(rows, 1 / chance[rows])
+        share = self.weights / self.weights.sum() + pull / max(pull.sum(), 1e-300)
+        chances = np.minimum(1.0, size * share / 2)
+        # Where a few objects carry nearly all the weight, the rest of the places are shared evenly.
+        return np.minimum(1.0, chances + max(size - chances.sum(), 0) / len(self))
+
+    def draw(self, chances: np.ndarray, rng: np.random.Generator) -> "Sample":
+        """A part of the sample, reweighted to stand for all of it."""
+        rows = np.flatnonzero(rng.random(len(self)) < chances)
+        return self.take(rows, 1 / chances[rows])
 
     def ordinary_moments(self, grid: Grid) -> Sums:
         return moments(grid, self.values, self.ordinary_weights)

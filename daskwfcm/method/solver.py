@@ -11,10 +11,20 @@ import numpy as np
 
 from daskwfcm.method.descent import Landscape, Run, descend
 from daskwfcm.method.kernel import Kernel, embed
-from daskwfcm.method.problem import Model, Point, Problem
+from daskwfcm.method.problem import Model, Point, Problem, difference
 from daskwfcm.method.sample import Sample
-from daskwfcm.method.search import Effort, part_of, search, starts
+from daskwfcm.method.search import Effort, advance, distinct, is_new, parts_of, search, starts
 from daskwfcm.method.sums import Sums
+
+# "auto" stops when all that is left to gain is within this many times tol. That is stricter
+# than plain iteration, which holds only one step's gain to tol.
+_LEEWAY = 3
+# How far a first forecast may be too high, as a share of the objective.
+_DOUBT = 6e-4
+# The first damping. With none, the sample's noise carries some tracks into a neighbouring optimum.
+_CAUTION = 0.015
+# The curvature of a flat direction, relative to the plain step's. Damping hides gains along those.
+_FLAT = 0.02
 
 
 @dataclass
@@ -23,8 +33,16 @@ class Track:
 
     proposal: Model | None  # what the next pass evaluates; None once the track has ended
     run: Run | None = None  # the last accepted point, exact on all the data
-    safe: bool = True  # the proposal is a plain step, so it cannot raise the objective
     converged: bool = False
+    forecast: float | None = None  # the proposal's objective; None for a plain step, which is safe
+    damping: float = 0.0  # holds the next proposal back, after one that went too far
+
+    @property
+    def hope(self) -> float:
+        """The objective that this track is heading for."""
+        if self.proposal is not None and self.forecast is not None:
+            return self.forecast
+        return self.run.point.objective if self.run else np.inf
 
 
 @dataclass
@@ -39,15 +57,15 @@ class Solver:
         """Choose the tracks. Where the sample is ``complete``, "auto" needs no pass at all."""
         problem, sample, effort = self.problem, self.sample, self.effort
         if self.plain:
-            part = part_of(problem, sample, effort)
+            part = next(parts_of(problem, sample, effort))
             self.tracks = [Track(model) for model in starts(problem, part, effort)]
             return
         runs = search(problem, sample, effort, tick)
         if not complete:
-            self.tracks = [Track(self._valid(run.point.model)) for run in runs]
+            self.tracks = [Track(self._valid(run.point.model), damping=_CAUTION) for run in runs]
             return
-        for run in runs:
-            descend(Landscape(problem, sample), run, effort.tol / 1000, effort.max_iter)
+        runs = distinct(problem, runs, len(runs), 2e-3)
+        for run in advance(problem, sample, runs, effort.tol / 1000, effort.max_iter):
             self.tracks.append(Track(None, run, converged=self._settled(run.gain)))
 
     def _settled(self, gain: float) -> bool:
@@ -69,13 +87,10 @@ class Solver:
             for (track, _), point in zip(moving, points, strict=True):
                 self._plain_step(track, point)
             return
-        hopes = [self._correct(track, p) for (track, _), p in zip(moving, points, strict=True)]
-        # Keep a track only while it could still overtake, if its forecast were half too modest.
-        ended = [t.run.point.objective for t in self.tracks if t.run and not t.proposal]
-        target = min([hope for _, hope in hopes] + ended, default=np.inf)
-        for (track, _), (now, hope) in zip(moving, hopes, strict=True):
-            if hope > target and hope - max(now - hope, 0) / 2 > target * (1 - 1e-5):
-                self.tracks = [other for other in self.tracks if other is not track]
+        for (track, _), point in zip(moving, points, strict=True):
+            self._accept(track, point)
+        self.sample.each(self._propose, [track for track, _ in moving])
+        self._prune()
 
     def _plain_step(self, track: Track, point: Point) -> None:
         if track.run is None:
@@ -89,36 +104,74 @@ class Solver:
         over = track.converged or len(track.run.history) >= self.effort.max_iter
         track.proposal = None if over else self.sample.step(self.problem, point.sums)
 
-    def _correct(self, track: Track, point: Point) -> tuple[float, float]:
-        """Accept ``point`` or fall back. Returns the objective now, and the one forecast."""
-        problem, effort = self.problem, self.effort
-        if track.run is None:
+    def _accept(self, track: Track, point: Point) -> None:
+        """Move to ``point`` unless the objective rose, and learn how far to trust the sample."""
+        problem, run = self.problem, track.run
+        if run is None:
             track.run = Run(point, [point.objective])
-        elif track.safe or not problem.monotone or point.objective <= track.run.point.objective:
-            track.run.advance(problem, point)
+        elif track.forecast is None or not problem.monotone:
+            run.advance(problem, point)
         else:
-            track.proposal, track.safe = self.sample.step(problem, track.run.point.sums), True
-            return track.run.point.objective, track.run.point.objective
-        # The corrected sample has the data's objective and gradient at this point, and nearly
-        # its curvature: its fixed point is the proposal, and its gain what is left to be won.
-        ours = self.sample.sums(problem.kernel(point.model))
-        land = Landscape(problem, self.sample, point.sums.plus(ours, -1.0))
-        ahead = descend(land, Run(point), effort.tol / 30, max(effort.max_iter, 2))
-        left = Run(point)
+            # What the forecast missed is curvature that the sample lacks along this move.
+            length = problem.travel(run.point, *difference(point.model, run.point.model))
+            missed = (point.objective - track.forecast) / max(length, 1e-300)
+            won, promised = (run.point.objective - end for end in (point.objective, track.forecast))
+            if won >= 0:
+                run.advance(problem, point)
+                track.damping = (
+                    max(missed, track.damping) if won < promised / 2 else track.damping / 4
+                )
+            else:
+                track.damping = max(2 * missed, 4 * track.damping, 1e-3)
+
+    def _propose(self, sample: Sample, track: Track) -> None:
+        """Solve the corrected sample, which has the data's objective and gradient at this point.
+
+        It has nearly the data's curvature too, so its gain is what is left to be won. Damping
+        adds a share of the data's sums with frozen memberships, which shortens the move along
+        flat directions only; where that is not enough, the plain step takes over.
+        """
+        problem, effort, run = self.problem, self.effort, track.run
+        assert run is not None
+        point, damping = run.point, min(track.damping, 1.0)
+        ours = sample.sums(problem.kernel(point.model))
+        correction = point.sums.plus(ours, -1.0).plus(point.sums, damping)
+        start = problem.point(point.model, point.sums.plus(point.sums, damping))
+        land = Landscape(problem, sample, correction)
+        ahead = descend(land, Run(start), effort.tol / 10, max(effort.max_iter, 2), share=1e-3)
+        left = Run(start, gain=run.gain)
         if ahead.history:
             left.advance(problem, ahead.point)
-        else:
-            left.gain = track.run.gain
-        track.converged = self._settled(left.gain)
-        track.safe = len(ahead.history) <= 1
-        if track.converged or len(track.run.history) >= effort.max_iter:
+        track.converged = self._settled(left.gain * (1 + damping / _FLAT) / _LEEWAY)
+        if track.converged or len(run.history) >= effort.max_iter:
             track.proposal = None
-            return point.objective, point.objective
-        if track.safe:
-            track.proposal = self.sample.step(problem, point.sums)
+        elif damping == 1 or not ahead.history:
+            track.proposal, track.forecast = sample.step(problem, point.sums), None
+            track.damping = damping / 2
         else:
-            track.proposal = self._valid(ahead.point.model)
-        return point.objective, ahead.point.objective
+            model = ahead.point.model
+            held = problem.point(model, point.sums.around(model.centers)).objective
+            track.proposal, track.forecast = (
+                self._valid(model),
+                ahead.point.objective - damping * held,
+            )
+
+    def _prune(self) -> None:
+        """Drop the tracks that have joined a better one, or that can no longer overtake it."""
+        ranked = sorted(((t.hope, n) for n, t in enumerate(self.tracks)))
+        target, kept = ranked[0][0], [self.tracks[ranked[0][1]]]
+        for hope, number in ranked[1:]:
+            track = self.tracks[number]
+            if track.run is None or track.proposal is None:
+                kept.append(track)
+                continue
+            point, passes = track.run.point, len(track.run.history)
+            doubt = abs(point.objective - hope) + _DOUBT / 8 ** (passes - 1) * abs(target)
+            others = [other.proposal or other.run.point.model for other in kept if other.run]
+            ahead = Point(track.proposal, point.sums, hope)
+            if hope - doubt < target and is_new(self.problem, ahead, others):
+                kept.append(track)
+        self.tracks = kept
 
     def best(self) -> tuple[Run, bool]:
         """The run with the lowest objective so far, and whether it has converged."""
