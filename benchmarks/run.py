@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -52,9 +53,10 @@ def one_pass(scratch):
     q = dw.open_quantiles(store_of(scratch, KINDS[-1])).compute()
     flat = q.values.reshape(len(q), -1)
     lazy, start = da.from_array(flat, chunks=(65536, -1)).persist(), flat[:8].copy()
+    hard = partial(KMeans, 8, init=start, tol=0, copy_x=False)
     fast = {
-        "daskwfcm": (plain_passes(q), 20),
-        "scikit-learn KMeans": (lambda k: KMeans(8, init=start, max_iter=k, tol=0).fit(flat), 20),
+        "daskwfcm": (plain_passes(q), 40),
+        "scikit-learn KMeans": (lambda k: hard(max_iter=k).fit(flat), 40),
     }
     slow = {
         "dask-ml KMeans": (lambda k: DaskKMeans(8, init=start, max_iter=k, tol=0).fit(lazy), 4),

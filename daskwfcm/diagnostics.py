@@ -36,7 +36,7 @@ def warn_about(
             f"{len(outcome.run.history)} iteration(s). Raise max_iter or tol.",
             ConvergenceWarning,
         )
-    capped = problem.degenerate(point.sums).any(axis=0)
+    capped = problem.degenerate(point.sums).max(axis=0)
     if capped.any():
         warn(
             f"{which}Weights are capped (max_weight={options.rule.max_weight:g}) or have no spread "

@@ -89,7 +89,7 @@ class Checkpoint:
             Survey(**survey | {"faults": faults, "moments": Sums(**survey["moments"])}),
             stored["passes"],
             stored["noise"],
-            stored["tracks"] and [_track(track) for track in stored["tracks"]],
+            [_track(track) for track in stored["tracks"]],
         )
 
     def mismatch(self, what: str) -> InputError:
@@ -107,6 +107,6 @@ class Checkpoint:
             "survey": vars(survey) | {"faults": faults, "moments": asdict(survey.moments)},
             "passes": state.passes,
             "noise": state.noise,
-            "tracks": state.tracks and [asdict(track) for track in state.tracks],
+            "tracks": [asdict(track) for track in state.tracks or []],
         }
         write_checkpoint(self.location, stored)

@@ -17,6 +17,7 @@ from daskwfcm.method.screening import rounding_of
 
 OBJECT, VARIABLE, QUANTILE = "object", "variable", "quantile"
 CLUSTER, COMPONENT = "cluster", "component"
+GRID_AXIS = "grid_axis"  # attribute of a coordinate along objects: its axis in ``to_grid``
 DESCRIPTIONS = ("units", "long_name")
 
 Data = xr.DataArray | xr.Dataset
@@ -224,6 +225,8 @@ class Quantiles:
                 if source.chunks is not None and len(sizes) > 1:
                     flat = flat.chunk({dim: source.chunksizes[dim] for dim in flat.dims})
                 along[name] = xr.Variable((OBJECT, *rest), flatten(flat, sizes, rest), coord.attrs)
+                if name in sizes and len(sizes) > 1:
+                    along[name].attrs[GRID_AXIS] = self.object_dims.index(name)
         if len(sizes) == 1 and self.object_dims[0] in along:
             along[OBJECT] = along[self.object_dims[0]]
         indexed = len(sizes) == 1 and self.object_dims[0] in source.xindexes
@@ -262,8 +265,8 @@ class Quantiles:
         if len(levels) != len(self.levels) or not np.allclose(levels, self.levels, 0, 1e-7):
             raise InputError(
                 f"The levels differ: {other} has {len(levels)} ({listing(levels.round(6), 3)}), "
-                f"and {own} has {len(self.levels)} ({listing(self.levels.round(6), 3)}). Bring {own} "
-                "to those levels with daskwfcm.regrid."
+                f"and {own} has {len(self.levels)} ({listing(self.levels.round(6), 3)}). "
+                f"Bring {own} to those levels with daskwfcm.regrid."
             )
         if self.variables == variables:
             return self

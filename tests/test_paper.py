@@ -1,5 +1,9 @@
 """The paper's published results, within the tolerances that its unstated grid allows."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -76,3 +80,11 @@ def test_scenarios_have_the_stated_moments_whatever_the_chunks():
     np.testing.assert_allclose(q[labels == 2].mean(["object", "quantile"]), [1.6, 1.9], atol=0.3)
     with streamed(block="1KiB"):
         np.testing.assert_array_equal(scenario(3, 3000, levels=400)[0], q)
+
+
+def test_the_example_prints_our_figures_beside_the_papers(shared):
+    script = Path(__file__).parents[1] / "examples" / "reproduce_paper.py"
+    command = [sys.executable, script, "--draws", "1", "--pyramids", shared / "pyramids_2014.csv"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "recommends c = 2" in printed
+    assert printed.count("| cluster-joint |") == 2

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.labelled import GRID_AXIS, GRID_DIMS
+from daskwfcm.ingest.labelled import GRID_DIMS
+from daskwfcm.schema import GRID_AXIS
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 

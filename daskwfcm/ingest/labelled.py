@@ -9,7 +9,6 @@ import xarray as xr
 from daskwfcm.errors import InputError
 
 DIMS = ("object", "variable", "quantile")
-GRID_AXIS = "grid_axis"  # attribute of a key: its axis in ``to_grid``
 GRID_DIMS = "grid_dims"  # attribute of any other coordinate: the keys that it depends on
 
 # Names that quantile data, models and results use themselves.

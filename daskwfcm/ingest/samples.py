@@ -16,9 +16,10 @@ from daskwfcm.engine.running import active_client
 from daskwfcm.errors import InputError, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.grid import flatten, to_grid
-from daskwfcm.ingest.labelled import GRID_AXIS, GRID_DIMS, key_name, labelled
+from daskwfcm.ingest.labelled import GRID_DIMS, key_name, labelled
 from daskwfcm.ingest.sorting import row_quantiles
 from daskwfcm.ingest.windows import Window, resolve_window, wall_clock
+from daskwfcm.schema import GRID_AXIS
 
 __all__ = ["from_samples", "to_grid"]
 _SMALL = 2**28

@@ -14,7 +14,7 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.bins import resolve_tail
-from daskwfcm.ingest.labelled import GRID_AXIS, key_name, labelled
+from daskwfcm.ingest.labelled import key_name, labelled
 from daskwfcm.ingest.tabular import passes
 from daskwfcm.ingest.tabular.cells import Reducer
 from daskwfcm.ingest.tabular.encodings import check_encoding
@@ -27,6 +27,7 @@ from daskwfcm.ingest.tabular.text import TextPiece
 from daskwfcm.ingest.tabular.times import check_time_format
 from daskwfcm.ingest.tabular.typed import frame_header
 from daskwfcm.ingest.windows import resolve_window
+from daskwfcm.schema import GRID_AXIS
 
 Names = str | Sequence[str] | None
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +13,14 @@ from daskwfcm.method.simd import COLUMNS, LANES, aligned_zeros
 from daskwfcm.method.sums import Sums
 
 
-def frozen(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+def frozen(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     """A contiguous, read-only view or copy: compiled code sees one type for every input."""
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 
 
-def _whole_tiles(values: np.ndarray, dtype: type) -> Iterator[tuple[slice, np.ndarray]]:
+def _whole_tiles(values: np.ndarray, dtype: Any) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of rows, each with a flat source that the loops may read a little past.
 
     The loops take whole tiles and whole vectors, so the end of a block is a padded copy. Data
@@ -68,14 +69,14 @@ def distances_between(a: np.ndarray, b: np.ndarray, grid: Grid) -> np.ndarray:
     return component_squares(embed(grid, np.subtract(a, b, dtype=np.float64)))
 
 
-def _padded(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+def _padded(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     """(c, ...) with zeros for as many more clusters as fill the last group."""
     out = np.zeros((-(-len(array) // loops.GROUP) * loops.GROUP, *array.shape[1:]), dtype)
     out[: len(array)] = array
     return out
 
 
-def _vectors(dtype: type, *counts: int) -> tuple[np.ndarray, ...]:
+def _vectors(dtype: Any, *counts: int) -> tuple[np.ndarray, ...]:
     """Aligned arrays of zeros, each holding so many vectors."""
     memory, arrays, start = aligned_zeros(sum(counts) * LANES).view(dtype), [], 0
     for count in counts:
@@ -129,7 +130,7 @@ class Kernel:
         return bool(((sizes > 0) & (sizes < 1e-10)).any())
 
     def _sums(
-        self, values: np.ndarray, weights: np.ndarray | None, given: np.ndarray | None, dtype: type
+        self, values: np.ndarray, weights: np.ndarray | None, given: np.ndarray | None, dtype: Any
     ) -> Sums:
         unit = 1.0
         if dtype is np.float32 and weights is not None and weights.any():
@@ -154,7 +155,7 @@ class Kernel:
         values: np.ndarray,
         weights: np.ndarray | None,
         given: np.ndarray | None,
-        dtype: type,
+        dtype: Any,
         distances: np.ndarray,
         memberships: np.ndarray,
     ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:

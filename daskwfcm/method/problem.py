@@ -29,7 +29,7 @@ class Point:
     objective: float
 
 
-def varying(moments: Sums, rounding: float) -> np.ndarray:
+def varying(moments: Sums, rounding: np.ndarray) -> np.ndarray:
     """(P, 2) variance of one group's components; 0 where it is only the input's rounding."""
     variance = moments.variance()[0]
     magnitude = (component_squares(moments.means()[0]) + variance).sum(axis=-1, keepdims=True)

@@ -13,7 +13,8 @@ from daskwfcm.method.problem import Model, Point, Problem
 from daskwfcm.method.sums import Sums, add_sums
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 _PIECE = 8192  # the fewest objects that are worth a thread
 
 
@@ -78,7 +79,7 @@ class Sample:
         return model
 
     def chances(self, problem: Problem, size: int) -> np.ndarray:
-        """(n,) chances that draw about ``size`` objects: half evenly, half by distance from the mean.
+        """(n,) chances for about ``size`` objects: half even, half by distance from the mean.
 
         A small, far cluster then keeps its share of the objective, which an even draw would lose.
         """

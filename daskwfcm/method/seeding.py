@@ -60,7 +60,8 @@ def swaps(
     """
     distances = sample.distances(problem, model)
     owner = distances.argmin(axis=1)
-    nearest, second = np.partition(distances, 1, axis=1)[:, :2].T
+    ordered = np.partition(distances, 1, axis=1)
+    nearest, second = ordered[:, 0], ordered[:, 1]
     use = np.bincount(owner, sample.weights * (second - nearest), problem.clusters)
     least_useful = np.argsort(use, kind="stable")
     moved = []

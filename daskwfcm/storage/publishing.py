@@ -55,7 +55,7 @@ def check_version(attrs: dict[str, Any], location: Location) -> None:
 def _attributes(location: Location) -> dict[str, Any]:
     try:
         return dict(json.loads(location.fs.cat_file(f"{location.path}/{ROOT}"))["attributes"])
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
         return {}
 
 
@@ -102,6 +102,9 @@ def check_target(
                 "Choose another output path."
             )
     with write_errors(location):
+        folder = Location(os.path.dirname(location.url))
+        if location.local and KIND in _attributes(folder):
+            raise InputError(f"{location} lies inside the store {folder}. Choose another path.")
         found = location.extended(_SPARE) if not location.exists() else location
         if found.exists():
             _check_replaceable(found, kind, overwrite)

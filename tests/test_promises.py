@@ -1,0 +1,100 @@
+"""What released versions promised: their public interface, and the stores that they wrote.
+
+Add to interface.json and to the fixtures; never change what is there.
+``python -m tests.test_promises`` records new names, keywords and flags.
+"""
+
+import inspect
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import click
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskwfcm as dw
+from daskwfcm.cli import COMMANDS, main
+from tests.helpers import assert_same_model, fit, streamed
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return [
+        ("*" if p.kind is p.KEYWORD_ONLY else "**" if p.kind is p.VAR_KEYWORD else "")
+        + p.name
+        + ("" if p.default is p.empty else f"={p.default!r}")
+        for p in parameters
+    ]
+
+
+def interface():
+    found = {}
+    for module in (dw, dw.datasets, dw.plot):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            found[path] = signature(value) if inspect.isfunction(value) else []
+    for name, value in vars(dw.WassersteinFCM).items():
+        if inspect.isfunction(value) and (name == "__init__" or name[0] != "_"):
+            found[f"WassersteinFCM.{name}"] = signature(value)
+    for name in COMMANDS:
+        parameters = main.get_command(click.Context(main), name).params
+        flags = [p.opts + p.secondary_opts for p in parameters if isinstance(p, click.Option)]
+        arguments = [p.name.upper() for p in parameters if isinstance(p, click.Argument)]
+        found[f"daskwfcm {name}"] = arguments + [flag for names in flags for flag in names]
+    return found
+
+
+def test_the_released_interface_still_stands_and_all_of_todays_is_recorded():
+    released, today = json.loads((FIXTURES / "interface.json").read_text()), interface()
+    for name, parameters in released.items():
+        assert set(parameters) <= set(today[name]), name
+        positional = [p for p in parameters if p[0] not in "*-"]
+        assert today[name][: len(positional)] == positional, name
+    assert {name: set(p) for name, p in today.items()} == {n: set(p) for n, p in released.items()}
+
+
+@pytest.fixture
+def format_1(tmp_path):
+    with zipfile.ZipFile(FIXTURES / "format-1.zip") as archive:
+        archive.extractall(tmp_path)
+    return tmp_path, json.loads((tmp_path / "expected.json").read_text())
+
+
+def test_stores_of_format_1_open_whole(format_1):
+    folder, expected = format_1
+    q = dw.open_quantiles(folder / "quantiles.zarr")
+    np.testing.assert_allclose(q.sum(["object", "quantile"]), expected["sums"])
+    assert q["object"].values[7] == "o7"
+    assert str(q["day"].values[7]).startswith("2024-01-08")
+    assert q["units"].values.tolist() == ["°C", "ppb"]
+    for name in ("model.zarr", "result.zarr"):
+        model = dw.load(folder / name)
+        assert model.get_params().items() >= expected["options"].items()
+        np.testing.assert_allclose(model.predict_proba(q)[:3], expected["memberships"], atol=1e-12)
+        assert model.objective_ == expected["objective"]
+    result = xr.open_zarr(folder / "result.zarr")
+    np.testing.assert_allclose(result["memberships"], model.predict_proba(q), atol=1e-12)
+    np.testing.assert_allclose(result["noise"], model.predict_noise(q), atol=1e-12)
+
+
+def test_a_checkpoint_of_format_1_resumes(format_1):
+    folder, expected = format_1
+    shutil.copy(folder / "halfway.checkpoint", folder / "state")
+    with streamed("1KiB"):
+        model = fit(
+            dw.open_quantiles(folder / "quantiles.zarr"),
+            checkpoint=folder / "state",
+            **expected["options"],
+        )
+    assert_same_model(model, dw.load(folder / "model.zarr"), 1e-2)
+    assert model.history_[0] == expected["first objective"]
+
+
+if __name__ == "__main__":
+    lines = (f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
+    (FIXTURES / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
