@@ -39,5 +39,5 @@ def draw(results, path):
     for row in results["cluster"][:3]:
         size = f"{row['objects'] // 10**6}M on {row['workers']}"
         times |= {f"one read, {size}": row["read"], f"daskwfcm, {size}": row["fit"]}
-    _bars(workers, "A fit of separated data, objects on workers", times)
+    _bars(workers, f"A fit of {row['data']} data on 1 GiB workers", times)
     figure.savefig(path, dpi=100)

@@ -211,11 +211,14 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("sections", nargs="*", help=f"of: {', '.join(SECTIONS)}")
+    parser.add_argument("--data", choices=KINDS, help="only this workload")
     parser.add_argument("--scratch", type=Path, help="keep stores and results here, for reuse")
     parser.add_argument("--chart", type=Path, default=HERE.parent / "docs/images/performance.png")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(unknown)}")
+    if arguments.data:
+        KINDS[:] = [arguments.data]
     warnings.filterwarnings("ignore", message=".*did not converge")
     with tempfile.TemporaryDirectory() as temporary:
         scratch = arguments.scratch or Path(temporary)

@@ -16,7 +16,10 @@ import daskwfcm as dw
 from daskwfcm.storage import chunks, publishing, reading
 from tests.helpers import assert_same_model, blobs, fit, streamed
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+# What xarray and zarr say when the tests use them directly.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata", "ignore:Failed to open Zarr", "ignore:The data type"
+)
 Q = blobs()
 IDS = {
     "text": np.array([f"é {k:03}" for k in range(90)], object),

@@ -122,10 +122,19 @@ def search(problem: Problem, sample: Sample, effort: Effort, tick: Callable[[], 
     runs = _explore(problem, sample, effort, tick)
     if len(sample) > _part_size(problem):
         runs = _begin(problem, sample, [run.point.model for run in runs])
-        runs = distinct(problem, runs, 2 * FINALISTS, 0.05)
+        runs = distinct(problem, runs, FINALISTS + 4, 0.05)
         runs = advance(problem, sample, runs, 1e-3, effort.max_iter)
-    runs = distinct(problem, runs, FINALISTS + 2, 0.02)
-    return distinct(problem, advance(problem, sample, runs, 3e-5, effort.max_iter), FINALISTS, 0.02)
+    runs = advance(problem, sample, _contenders(problem, runs), 6e-5, effort.max_iter)
+    return _contenders(problem, runs)
+
+
+def _contenders(problem: Problem, runs: list[Run]) -> list[Run]:
+    """The runs that the rest of the data could still put first.
+
+    The runner-up gets a wider margin: it may differ by a small cluster, which is sampled poorly.
+    """
+    close, wide = distinct(problem, runs, FINALISTS, 0.004), distinct(problem, runs, 2, 0.02)
+    return max(close, wide, key=len)
 
 
 def automatic_noise(problem: Problem, sample: Sample, effort: Effort) -> float:

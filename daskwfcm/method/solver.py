@@ -138,7 +138,7 @@ class Solver:
         correction = point.sums.plus(ours, -1.0).plus(point.sums, damping)
         start = problem.point(point.model, point.sums.plus(point.sums, damping))
         land = Landscape(problem, sample, correction)
-        ahead = descend(land, Run(start), effort.tol / 10, max(effort.max_iter, 2), share=1e-3)
+        ahead = descend(land, Run(start), effort.tol / 10, max(effort.max_iter, 2), share=4e-3)
         left = Run(start, gain=run.gain)
         if ahead.history:
             left.advance(problem, ahead.point)

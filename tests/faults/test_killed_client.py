@@ -22,10 +22,13 @@ import daskwfcm as dw, dask.dataframe, daskwfcm.evaluation.describe, daskwfcm.in
 from daskwfcm.cli import main
 def command(line):
     main(line.split(), standalone_mode=False)
+ingest = "ingest ../readings.csv --object id --variables a,b -o q.zarr --overwrite"
 steps = {
-    "ingest": lambda: command("ingest ../readings.csv --object id --variables a,b -o q.zarr --overwrite"),
+    "ingest": lambda: command(ingest),
     "fit": lambda: command("fit q.zarr --seed 0 --checkpoint state -o result.zarr --overwrite"),
-    "save": lambda: dw.load("result.zarr").save("copy.zarr", data=dw.open_quantiles("q.zarr"), overwrite=True),
+    "save": lambda: dw.load("result.zarr").save(
+        "copy.zarr", data=dw.open_quantiles("q.zarr"), overwrite=True
+    ),
 }
 for name, step in steps.items():
     print("begin", name, file=sys.stderr, flush=True)

@@ -67,7 +67,7 @@ def killer(stage, token):
 def test_a_killed_worker_changes_nothing(mortal, store, expected, stage, keep, tmp_path):
     token = tmp_path / "token"
     token.touch()
-    mortal.wait_for_workers(2)
+    wait_until(lambda: len(mortal.nthreads()) == 2)
     mortal.register_plugin(killer(f"-{stage}", str(token)))
     with (
         mortal.as_current(),
