@@ -51,7 +51,7 @@ def one_pass(scratch):
     from sklearn.cluster import KMeans
 
     q = dw.open_quantiles(store_of(scratch, KINDS[-1])).compute()
-    flat = q.values.reshape(len(q), -1)
+    flat = q.values.reshape(len(q), -1).copy()  # scikit-learn centres it in place
     lazy, start = da.from_array(flat, chunks=(65536, -1)).persist(), flat[:8].copy()
     hard = partial(KMeans, 8, init=start, tol=0, copy_x=False)
     fast = {

@@ -252,7 +252,8 @@ class Quantiles:
         """An object's labels and position, for a message."""
         place = np.unravel_index(position, tuple(self.object_sizes.values()) or (1,))
         coords = self.object_coords
-        row = coords.to_dataset().isel(dict(zip(self.object_dims, place, strict=False)))
+        picks = dict(zip(self.object_dims, place, strict=False))
+        row = coords.to_dataset().isel(picks, missing_dims="ignore")
         names = [dim for dim in self.object_dims if dim in coords]
         names = names or [name for name in coords if coords[name].ndim][:4]
         labels = ", ".join(f"{name}={_text(row[name].values)}" for name in names)

@@ -83,7 +83,8 @@ def check_writable(location: Location) -> None:
     with write_errors(location):
         if location.local:
             folder = os.path.dirname(location.path)
-            os.makedirs(folder, exist_ok=True)
+            with suppress(FileExistsError):  # a file is in the way: the next line says so
+                os.makedirs(folder, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
         else:
             probe = location.extended(".daskwfcm-probe")

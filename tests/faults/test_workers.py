@@ -36,7 +36,7 @@ def expected():
         return fit(Q)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def mortal():
     with own_cluster() as client:
         yield client
@@ -67,13 +67,8 @@ def killer(stage, token):
 def test_a_killed_worker_changes_nothing(mortal, store, expected, stage, keep, tmp_path):
     token = tmp_path / "token"
     token.touch()
-    wait_until(lambda: len(mortal.nthreads()) == 2)
     mortal.register_plugin(killer(f"-{stage}", str(token)))
-    with (
-        mortal.as_current(),
-        streamed(),
-        dask.config.set({"daskwfcm.keep-in-memory": keep, "scheduler": mortal}),
-    ):
+    with streamed(), dask.config.set({"daskwfcm.keep-in-memory": keep}):
         q = dw.open_quantiles(store)
         model = fit(q)
         model.save(tmp_path / "result.zarr", data=q)
@@ -85,7 +80,7 @@ def test_a_killed_worker_changes_nothing(mortal, store, expected, stage, keep, t
 
 def test_workers_may_join_and_leave(mortal, store):
     options = {"algorithm": "plain", "n_init": 1, "tol": 0, "max_iter": 25}
-    with streamed(), dask.config.set(scheduler=mortal), ThreadPoolExecutor(1) as pool:
+    with streamed(), ThreadPoolExecutor(1) as pool:
         job = pool.submit(fit, dw.open_quantiles(store), **options)
         wait_until(lambda: tasks_on(mortal))
         mortal.cluster.scale(3)
