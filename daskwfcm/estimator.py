@@ -19,7 +19,6 @@ from daskwfcm.fitting import Outcome, fit_all
 from daskwfcm.method import passes
 from daskwfcm.method.grid import COMPONENTS, Grid, component_squares
 from daskwfcm.method.kernel import Kernel, embed, labels_of
-from daskwfcm.method.screening import screen
 from daskwfcm.method.survey import check_block, refuse
 from daskwfcm.options import Options, Start, choice, seed_of
 from daskwfcm.resuming import Checkpoint
@@ -262,24 +261,7 @@ class WassersteinFCM(BaseEstimator):
             given._require_fitted()
             same = all(getattr(given, k) == getattr(self, k) for k in ("constraint", "standardize"))
             given, weights = given.prototypes_, given.weights_ if same else None
-        if isinstance(given, xr.DataArray | xr.Dataset):
-            ours = Quantiles.of(given, None, self.variable_dim, self.quantile_dim)
-            ours = ours.matched(quantiles.variables, quantiles.levels, "the data to fit", "init")
-            given = ours.values
-            if weights is not None:
-                weights = weights.sel({VARIABLE: ours.variables}, drop=True).values
-        shape = (len(quantiles.variables), len(quantiles.levels))
-        try:
-            values = np.array(given, np.float64)
-            values = values[:, None] if values.ndim == 2 and shape[0] == 1 else values
-        except (TypeError, ValueError):
-            values = np.empty(0)
-        if values.shape[1:] != shape or screen(values).any():
-            raise InputError(
-                f"init must be a name, a fitted model, or prototypes of shape (n_clusters, "
-                f"{shape[0]}, {shape[1]}) whose quantiles are finite and never decrease."
-            )
-        return Start(values, weights)
+        return Start.of(given, weights, quantiles, self.variable_dim, self.quantile_dim)
 
     def _adopt(
         self, outcome: Outcome, options: Options, quantiles: Quantiles, which: str = ""

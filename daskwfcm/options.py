@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from daskwfcm.errors import InputError
+from daskwfcm.method.screening import screen
 from daskwfcm.method.weights import WEIGHTINGS, WeightRule
-from daskwfcm.schema import listing
+from daskwfcm.schema import VARIABLE, Quantiles, listing
 
 _CHOICES = {
     "weighting": tuple(WEIGHTINGS),
@@ -56,6 +58,29 @@ class Start:
 
     prototypes: np.ndarray
     weights: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, given: Any, weights: xr.DataArray | None, data: Quantiles, *dims: str | None
+    ) -> "Start":
+        """Check prototypes against ``data``; ``dims`` are the user's names for its last two."""
+        if isinstance(given, xr.DataArray | xr.Dataset):
+            ours = Quantiles.of(given, None, *dims)
+            given = ours.matched(data.variables, data.levels, "the data to fit", "init").values
+        shape = (len(data.variables), len(data.levels))
+        try:
+            values = np.array(given, np.float64)
+            values = values[:, None] if values.ndim == 2 and shape[0] == 1 else values
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.shape[1:] != shape or screen(values).any():
+            raise InputError(
+                f"init must be a name, a fitted model, or prototypes of shape (n_clusters, "
+                f"{shape[0]}, {shape[1]}) whose quantiles are finite and never decrease."
+            )
+        if weights is None:
+            return cls(values)
+        return cls(values, weights.sel({VARIABLE: data.variables}).values)
 
 
 @dataclass(frozen=True)
