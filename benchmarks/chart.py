@@ -39,5 +39,5 @@ def draw(results, path):
     for row in results["cluster"][:3]:
         size = f"{row['objects'] // 10**6}M on {row['workers']}"
         times |= {f"one read, {size}": row["read"], f"daskwfcm, {size}": row["fit"]}
-    _bars(workers, f"A fit of {row['data']} data on 1 GiB workers", times)
+    _bars(workers, f"Objects on workers, {row['data']}", times)
     figure.savefig(path, dpi=100)
