@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -12,6 +12,7 @@ settings.register_profile(
     deadline=None,
     max_examples=40,
     database=None,
+    phases=[Phase.generate],  # shrinking a failure would refit for minutes
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
