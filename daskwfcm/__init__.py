@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from daskwfcm.evaluation.describe import ambiguous, explain, findings, summary, typical
     from daskwfcm.evaluation.geometry import barycenter, dispersion, distance
     from daskwfcm.evaluation.indices import validity
-    from daskwfcm.evaluation.over_time import changes, drift, transitions
     from daskwfcm.evaluation.selection import sweep
     from daskwfcm.evaluation.stability import stability
+    from daskwfcm.fleet.history import changes, drift, transitions
     from daskwfcm.ingest.arrays.samples import from_samples, to_grid
     from daskwfcm.ingest.distributions import from_distributions
     from daskwfcm.ingest.histograms.binned import from_histograms
@@ -72,7 +72,7 @@ _HOMES = {
     "evaluation.describe": ("ambiguous", "explain", "findings", "summary", "typical"),
     "evaluation.geometry": ("barycenter", "dispersion", "distance"),
     "evaluation.indices": ("validity",),
-    "evaluation.over_time": ("changes", "drift", "transitions"),
+    "fleet.history": ("changes", "drift", "transitions"),
     "evaluation.selection": ("sweep",),
     "ingest.distributions": ("from_distributions",),
     "ingest.histograms.binned": ("from_histograms",),

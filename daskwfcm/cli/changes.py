@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from daskwfcm.cli import common, modelling
-from daskwfcm.reductions.fleet_tuning import MIN_WINDOWS
+from daskwfcm.fleet.tuning import MIN_WINDOWS
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from daskwfcm.evaluation.over_time import History
+    from daskwfcm.fleet.history import History
 
 _MOST_PRINTED = 30
 
@@ -25,17 +25,17 @@ def _records(table: "pd.DataFrame") -> list[dict[Any, Any]]:
 
 
 def _echo(found: "History") -> None:
-    from daskwfcm.display import fleet_words
+    from daskwfcm.fleet import words
 
-    click.echo("\n".join(fleet_words.changes_lines(found.changes)))
+    click.echo("\n".join(words.changes_lines(found.changes)))
     own = found.changes[~found.changes["fleet_wide"]]
     if len(own):
         click.echo()
-        header, rows = fleet_words.change_rows(own.iloc[-_MOST_PRINTED:])
+        header, rows = words.change_rows(own.iloc[-_MOST_PRINTED:])
         common.echo_table(header, rows)
     if len(own) > _MOST_PRINTED:
         click.echo(f"These are the latest {_MOST_PRINTED}. --output and --json give them all.")
-    lines = fleet_words.transitions_line(found.transitions), fleet_words.drift_line(found.drift)
+    lines = words.transitions_line(found.transitions), words.drift_line(found.drift)
     click.echo("\n" + "\n".join(filter(None, lines)))
 
 
@@ -97,8 +97,8 @@ def changes(
     """
     from daskwfcm.errors import InputError
     from daskwfcm.estimator import fitted_model, load
-    from daskwfcm.evaluation.fleet import Fleet
-    from daskwfcm.evaluation.over_time import History
+    from daskwfcm.fleet.history import History
+    from daskwfcm.fleet.sensors import Fleet
     from daskwfcm.storage.files import check_file, suffix_of
     from daskwfcm.storage.location import Location
     from daskwfcm.storage.tables import write_frame

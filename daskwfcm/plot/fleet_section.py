@@ -7,11 +7,11 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from daskwfcm.display import fleet_words
 from daskwfcm.errors import ClusterError, InputError
-from daskwfcm.evaluation.fleet import Fleet, NoWindowsError
-from daskwfcm.evaluation.over_time import History
 from daskwfcm.fit.model import FittedModel
+from daskwfcm.fleet import words
+from daskwfcm.fleet.history import History
+from daskwfcm.fleet.sensors import Fleet, NoWindowsError
 from daskwfcm.plot import histories
 
 _MOST_ROWS = 30
@@ -37,12 +37,12 @@ def render(
     if len(found.drift) < 2:
         return ""
     own = found.changes[~found.changes["fleet_wide"]]
-    header, rows = fleet_words.change_rows(own.iloc[: -_MOST_ROWS - 1 : -1])
+    header, rows = words.change_rows(own.iloc[: -_MOST_ROWS - 1 : -1])
     source = resources.files("daskwfcm.plot").joinpath("fleet.html.jinja").read_text("utf-8")
     return templates.from_string(source).render(
-        changes=fleet_words.changes_lines(found.changes),
-        transitions=fleet_words.transitions_line(found.transitions),
-        drift=fleet_words.drift_line(found.drift),
+        changes=words.changes_lines(found.changes),
+        transitions=words.transitions_line(found.transitions),
+        drift=words.drift_line(found.drift),
         header=header,
         rows=rows,
         more=len(own) - len(rows),

@@ -14,11 +14,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from daskwfcm.data.arguments import whole_number
-from daskwfcm.display.fleet_words import label_columns, sensor_names, state_name
 from daskwfcm.display.style import cluster_color, number
 from daskwfcm.errors import InputError
+from daskwfcm.fleet.tuning import MOST_MISFIT, STALE_MISFIT
+from daskwfcm.fleet.words import label_columns, sensor_names, state_name
 from daskwfcm.plot.canvas import legend, literal, panels, swatches
-from daskwfcm.reductions.fleet_tuning import MOST_MISFIT, STALE_MISFIT
 
 _MOST_CAUSES = 3  # that are written beside one sensor's changes
 _MOST_WRITTEN = 12  # clusters whose transitions are written as numbers

@@ -11,7 +11,7 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.engine.tasks import Boxed
-from daskwfcm.reductions.traces import Tracing, trace_block
+from daskwfcm.fleet.traces import Tracing, trace_block
 
 T = TypeVar("T")
 Argument = TypeVar("Argument")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskwfcm.errors import InputError
+from daskwfcm.fleet import tuning
 from daskwfcm.kernel.fused import Kernel, embed, labels_of
-from daskwfcm.reductions import fleet_tuning as tuning
 from daskwfcm.reductions.assignment import Assignment
 
 ABSENT = -1  # the state of an object that the model leaves out, or that has no time

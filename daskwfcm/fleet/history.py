@@ -13,14 +13,13 @@ from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
-from daskwfcm.evaluation.fleet import Fleet, Keys, NoWindowsError
-from daskwfcm.evaluation.regrouping import by_sensor
 from daskwfcm.fit.model import FittedModel
+from daskwfcm.fleet import crowds, misfit, peers, sequences, tuning
+from daskwfcm.fleet.by_sensor import by_sensor
+from daskwfcm.fleet.sensors import Fleet, Keys, NoWindowsError
+from daskwfcm.fleet.steps import Patience
+from daskwfcm.fleet.traces import Chart, RepeatedWindowError, Tracing
 from daskwfcm.method.distances import COMPONENTS
-from daskwfcm.reductions import crowds, misfit, peers, sequences
-from daskwfcm.reductions import fleet_tuning as tuning
-from daskwfcm.reductions.steps import Patience
-from daskwfcm.reductions.traces import Chart, RepeatedWindowError, Tracing
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 Lengths count the windows in which a sensor reported. Evidence is a log likelihood ratio.
 """
 
+
 # What is kept of an object
 
 # Prototypes' shapes differ in few ways, such as width, skew and tails. So many directions are
@@ -12,7 +13,6 @@ SHAPE_DIRECTIONS = 3
 FARTHEST = 1e12
 # Sensors are examined in batches of about this many coordinates, which bounds a task's memory.
 NUMBERS_PER_BATCH = 2**18
-
 # The peers
 
 # The fleet's swing is a median over so many sensors in each window. At the most, its error is a
@@ -28,7 +28,6 @@ SPREAD_TRIM = 0.02
 LARGEST_STEP = 4.0
 # It follows at all if their steps agree in sign by this many standard errors more than by chance.
 LEAST_AGREEMENT = 3.0
-
 # A lasting change
 
 # The default for the windows that a new state must hold: one is an odd day, and two in a row
@@ -69,7 +68,6 @@ FLEET_SHARE = 0.5
 ALIKE = 0.5
 # Sensors that leave one cluster together speak for the fleet if they are so many, and this share.
 LEAST_CROWD, LEAST_CROWD_SHARE = 3, 0.1
-
 # Drift
 
 # A model is out of date when objects lie this many times as far, in squared distance, as in its

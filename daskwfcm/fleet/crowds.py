@@ -5,8 +5,8 @@ The swing is one median for all sensors, so it misses a move in which each clust
 
 import numpy as np
 
-from daskwfcm.reductions import fleet_tuning as tuning
-from daskwfcm.reductions.steps import Patience
+from daskwfcm.fleet import tuning
+from daskwfcm.fleet.steps import Patience
 
 
 def share_of(part: np.ndarray, shift: np.ndarray) -> np.ndarray:

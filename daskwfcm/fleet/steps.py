@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskwfcm.reductions import fleet_tuning as tuning
-from daskwfcm.reductions.peers import median
+from daskwfcm.fleet import tuning
+from daskwfcm.fleet.peers import median
 
 _LEAST_VARIANCE = 1e-6  # of a share of the way, so that exact data gives finite evidence
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.reductions.fleet_tuning import STALE_MISFIT
+from daskwfcm.fleet.tuning import STALE_MISFIT
 
 _MOST_STAYS = 8  # clusters in the sentence on stays
 

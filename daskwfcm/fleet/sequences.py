@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from daskwfcm.reductions import fleet_tuning as tuning
-from daskwfcm.reductions.crowds import share_of
-from daskwfcm.reductions.peers import Peers
-from daskwfcm.reductions.steps import (
+from daskwfcm.fleet import tuning
+from daskwfcm.fleet.crowds import share_of
+from daskwfcm.fleet.peers import Peers
+from daskwfcm.fleet.steps import (
     Patience,
     Step,
     contrasts,
@@ -21,7 +21,7 @@ from daskwfcm.reductions.steps import (
     weigh_values,
     widens,
 )
-from daskwfcm.reductions.traces import Chart, batches, in_order, run_starts
+from daskwfcm.fleet.traces import Chart, batches, in_order, run_starts
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import daskwfcm as dw
-from daskwfcm.reductions.steps import cheapest_paths
+from daskwfcm.fleet.steps import cheapest_paths
 
 from .. import fleets
 from ..fleets import START, as_objects, planted, readings, steady

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskwfcm.reductions import fleet_tuning as tuning
-from daskwfcm.reductions.traces import ABSENT, Chart, Tracing, run_starts, trace_block
+from daskwfcm.fleet import tuning
+from daskwfcm.fleet.traces import ABSENT, Chart, Tracing, run_starts, trace_block
 
 
 @dataclass(frozen=True)

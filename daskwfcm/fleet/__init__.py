@@ -1,0 +1,1 @@
+"""All that follows sensors through time."""
