@@ -27,7 +27,7 @@ from daskwfcm.fit.predictions import Prediction, save_model
 from daskwfcm.fit.resuming import Checkpoint
 from daskwfcm.fit.second_argument import second_argument_may_be_y
 from daskwfcm.fit.stages import fit_all
-from daskwfcm.storage.location import Location, Target
+from daskwfcm.fs.location import Location, Target
 from daskwfcm.storage.models import read_model
 
 # The fields of the fitted model that the estimator shows with a trailing underscore, and follows.

@@ -99,9 +99,9 @@ def changes(
     from daskwfcm.estimator import fitted_model, load
     from daskwfcm.fleet.history import History
     from daskwfcm.fleet.sensors import Fleet
-    from daskwfcm.storage.files import check_file, suffix_of
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.tables import write_frame
+    from daskwfcm.fs.atomic_file import check_file, suffix_of
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.export import write_frame
 
     inputs = [Location(path, storage_options) for path in (store, model_store)]
     targets: dict[str, Location] = {}

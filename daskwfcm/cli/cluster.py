@@ -9,7 +9,7 @@ from click.core import ParameterSource
 from daskwfcm.cli import common, ingest, modelling, report
 
 if TYPE_CHECKING:
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
 _OUTPUTS = {
     "quantiles": "quantiles.zarr",
@@ -24,8 +24,8 @@ def _quantile_store(
     inputs: tuple[str, ...], quantile_dim: str | None, storage_options: dict[str, Any] | None
 ) -> "Location | None":
     """The input, if it is one store that already holds quantiles."""
+    from daskwfcm.fs.location import Location
     from daskwfcm.ingest.finding import find_files
-    from daskwfcm.storage.location import Location
     from daskwfcm.storage.quantiles import open_data
 
     if len(inputs) > 1:
@@ -84,11 +84,11 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
     import daskwfcm as dw
     from daskwfcm.estimator import fitted_model
     from daskwfcm.fit.predictions import save_model
-    from daskwfcm.storage.files import check_file
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.publishing import check_target
-    from daskwfcm.storage.reading import open_store
-    from daskwfcm.storage.tables import write_table
+    from daskwfcm.fs.atomic_file import check_file
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.commit import check_target
+    from daskwfcm.storage.export import write_table
+    from daskwfcm.storage.read import open_store
 
     reading = {name: flags.pop(name) for name in _READING}
     cluster_flags = [flags.pop(name) for name in ("scheduler", "workers", "memory_limit")]

@@ -11,9 +11,9 @@ _PAGE_MARK = b'<meta name="generator" content="daskwfcm demo">'
 
 
 def _is_own(path: str) -> bool:
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.publishing import ROOT
-    from daskwfcm.storage.reading import open_store
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.commit import ROOT
+    from daskwfcm.storage.read import open_store
 
     if path.endswith(".html"):
         if not os.path.isfile(path):
@@ -47,9 +47,9 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
     import daskwfcm as dw
     from daskwfcm.estimator import fitted_model
     from daskwfcm.fit.predictions import save_model
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.publishing import check_target
-    from daskwfcm.storage.reading import open_store
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.commit import check_target
+    from daskwfcm.storage.read import open_store
 
     folder = Location(output)
     if not folder.local:

@@ -47,8 +47,8 @@ def fit(
     """
     from daskwfcm.estimator import WassersteinFCM, fitted_model
     from daskwfcm.fit.predictions import save_model
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.publishing import check_target
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.commit import check_target
 
     source, target = Location(store, storage_options), Location(output, storage_options)
     q = modelling.open_input(source, variables, options)

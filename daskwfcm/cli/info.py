@@ -10,7 +10,7 @@ from daskwfcm.cli.raw_files import describe_files
 if TYPE_CHECKING:
     import xarray as xr
 
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
 _SHOWN = 12  # Text shows so many items of a list.
 _SHOWN_COLUMNS = 60
@@ -31,7 +31,7 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any] | None) -> N
       daskwfcm info days.zarr
       daskwfcm info result.zarr --json
     """
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
     location = Location(store, storage_options)
     stored = _describe_ours(store, location)
@@ -66,7 +66,7 @@ def _describe_ours(given: str, location: "Location") -> dict[str, Any] | None:
 
 def _describe_store(location: "Location") -> dict[str, Any] | None:
     """Everything comes from metadata, but for the windows and the sizes of a result's clusters."""
-    from daskwfcm.storage.reading import open_store
+    from daskwfcm.storage.read import open_store
 
     data = open_store(location)
     kind = data.attrs.get("daskwfcm_kind")
@@ -104,7 +104,7 @@ def _describe_store(location: "Location") -> dict[str, Any] | None:
 
 def _windows(data: "xr.Dataset") -> dict[str, dict[str, str]]:
     """How the windows were cut, and the starts of the first and the last."""
-    from daskwfcm.ingest.windows import Windowing
+    from daskwfcm.data.windows import Windowing
 
     for coord in data.coords.values():
         if (windowing := Windowing.recorded(coord.attrs)) is not None and coord.size:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:  # these are slow to import, and ``--help`` needs none of them
 
     from daskwfcm.estimator import WassersteinFCM
     from daskwfcm.fit.model import FittedModel
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
 WEIGHTINGS = (
     "none",
@@ -153,7 +153,7 @@ def check_checkpoint(
     path: str | None, stores: list["Location"], storage_options: dict[str, Any] | None
 ) -> None:
     from daskwfcm.errors import InputError
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
     if path is not None:
         checkpoint = Location(path, storage_options)

@@ -58,11 +58,11 @@ def predict(
     from daskwfcm.fit.model import UNGROUPED
     from daskwfcm.fit.options import read_quantiles
     from daskwfcm.fit.predictions import Prediction
-    from daskwfcm.storage.appending import Growth, check_modes, check_output
-    from daskwfcm.storage.files import check_file, suffix_of
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.atomic_file import check_file, suffix_of
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.append import Growth, check_modes, check_output
+    from daskwfcm.storage.export import SUFFIXES, write_table
     from daskwfcm.storage.models import append_result, write_model
-    from daskwfcm.storage.tables import SUFFIXES, write_table
 
     source, origin, target = (Location(p, storage_options) for p in (store, model_store, output))
     inputs, suffix = (source, origin), suffix_of(output)

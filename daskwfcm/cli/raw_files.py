@@ -76,12 +76,12 @@ def _try(proposal: "Proposal", files: Sequence["File"], storage_options: "Storag
 
 
 def describe_files(source: str, storage_options: "StorageOptions") -> dict[str, Any]:
+    from daskwfcm.fs.location import Location
     from daskwfcm.ingest.finding import find_files
     from daskwfcm.ingest.guessing.outlines import propose_for_arrays
     from daskwfcm.ingest.guessing.roles import propose_for_table
     from daskwfcm.ingest.limits import FEWEST_OBJECTS
     from daskwfcm.ingest.sources import ARRAYS
-    from daskwfcm.storage.location import Location
 
     files = find_files(source, storage_options)
     are_arrays = files[0].kind() in ARRAYS

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from daskwfcm.estimator import WassersteinFCM
+    from daskwfcm.fs.location import Location
     from daskwfcm.plot.page import Extras
-    from daskwfcm.storage.location import Location
 
 
 def _write(
@@ -24,8 +24,8 @@ def _write(
     maker: str = "report",
 ) -> "Extras":
     from daskwfcm.errors import warn
+    from daskwfcm.fs.atomic_file import publish_file
     from daskwfcm.plot.page import examine, page
-    from daskwfcm.storage.files import publish_file
 
     found = examine(model, result, data)
     html = page(model, found, title, maker)
@@ -87,9 +87,9 @@ def report(
     """
     from daskwfcm.errors import InputError
     from daskwfcm.estimator import load
-    from daskwfcm.storage.files import check_file, suffix_of
-    from daskwfcm.storage.location import Location
-    from daskwfcm.storage.reading import open_store
+    from daskwfcm.fs.atomic_file import check_file, suffix_of
+    from daskwfcm.fs.location import Location
+    from daskwfcm.storage.read import open_store
 
     origin, target = Location(result, storage_options), Location(output, storage_options)
     if suffix_of(output) not in (".html", ".htm"):

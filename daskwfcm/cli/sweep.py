@@ -79,7 +79,7 @@ def sweep(
     from daskwfcm.display.words import verdict_line
     from daskwfcm.estimator import fitted_model
     from daskwfcm.evaluation import selection
-    from daskwfcm.storage.location import Location
+    from daskwfcm.fs.location import Location
 
     q = modelling.open_input(Location(store, storage_options), variables, options)
     with common.connect(scheduler, workers, memory_limit):

@@ -9,10 +9,6 @@ from numpy.typing import ArrayLike
 
 OBJECT, VARIABLE, QUANTILE = "object", "variable", "quantile"
 CLUSTER, COMPONENT = "cluster", "component"
-GRID_AXIS = "grid_axis"  # attribute of a coordinate along objects: its axis in ``to_grid``
-DERIVED = "derived"  # coordinate along variables: how each was made from its readings
-DESCRIPTIONS = ("units", "long_name")  # coordinates along variables
-
 Data: TypeAlias = xr.DataArray | xr.Dataset
 Dims: TypeAlias = str | Sequence[str] | None
 Sizes: TypeAlias = Mapping[Any, int]  # by dimension, which xarray types as Any too

@@ -6,8 +6,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from daskwfcm.data.attributes import DESCRIPTIONS
 from daskwfcm.data.backing import with_plain_values
-from daskwfcm.data.dimensions import DESCRIPTIONS, Dims
+from daskwfcm.data.dimensions import Dims
 from daskwfcm.data.labelling import with_coords
 from daskwfcm.errors import InputError, listing
 

@@ -9,10 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskwfcm.data.attributes import DERIVED, GRID_AXIS
 from daskwfcm.data.backing import plain_values, with_plain_values
 from daskwfcm.data.dimensions import (
-    DERIVED,
-    GRID_AXIS,
     OBJECT,
     QUANTILE,
     VARIABLE,

@@ -14,11 +14,11 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.options import one_of, read_quantiles
+from daskwfcm.fs.location import Location
 from daskwfcm.kernel.fused import Kernel, embed, labels_of
 from daskwfcm.method.distances import COMPONENTS
 from daskwfcm.reductions import assignment
 from daskwfcm.reductions.faults import check_block, refuse
-from daskwfcm.storage.location import Location
 from daskwfcm.storage.models import write_model
 
 

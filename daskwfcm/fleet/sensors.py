@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.dimensions import GRID_AXIS, QUANTILE, VARIABLE, Data
+from daskwfcm.data.attributes import GRID_AXIS
+from daskwfcm.data.dimensions import QUANTILE, VARIABLE, Data
 from daskwfcm.data.labelling import with_coords
 from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, listing
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.predictions import Prediction
-from daskwfcm.storage.tables import object_coordinates, per_object, zone_of
+from daskwfcm.storage.export import object_coordinates, per_object, zone_of
 
 Keys: TypeAlias = str | Sequence[str] | None
 _TIME_NAMES = ("time", "window", "date", "day", "week", "month", "year")

@@ -39,3 +39,12 @@ def _is_on_worker() -> bool:
     except (KeyError, AttributeError, ValueError):
         return False
     return True
+
+
+def advise_closing_right(evidence: str) -> None:
+    advise(
+        f"{evidence}, so each stamp probably ends its interval, and the last of a window now "
+        "falls into the next. Give --closed right (closed='right'), or --closed left if not.",
+        "--closed",
+        "right",
+    )

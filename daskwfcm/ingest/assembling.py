@@ -11,12 +11,6 @@ from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 
 DIMS = ("object", "variable", "quantile")
-GRID_DIMS = "grid_dims"  # This attribute of a coordinate lists the keys that it depends on.
-
-# Where the source and not the user decides which variables there are, the encoding of their
-# coordinate lists them under this key. An append takes any others to be absent for the day.
-FOUND = "daskwfcm_found"
-
 # Names that quantile data, models and results use themselves.
 _TAKEN = {
     *DIMS,

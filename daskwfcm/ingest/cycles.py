@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskwfcm.data.windows import DAY_NAMES, MONTH_NAMES, Clock
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.selecting import several
-from daskwfcm.ingest.windows import DAY_NAMES, MONTH_NAMES, Clock
 
 GivenCycle = str | Mapping[str, str | int | Iterable[str | int]] | None
 _DAY, _WEEK, _YEAR = "day", "week", "year"

@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from daskwfcm.data.dimensions import DERIVED, OBJECT, VARIABLE
+from daskwfcm.data.attributes import CONTINUED, DERIVED, ENDS
+from daskwfcm.data.dimensions import OBJECT, VARIABLE
+from daskwfcm.data.windows import Clock
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
@@ -14,8 +16,7 @@ from daskwfcm.ingest.converting import check_named
 from daskwfcm.ingest.cycles import Cycle, GivenCycle
 from daskwfcm.ingest.directions import COMPONENTS, GivenCircular, full_turn, parse_circular
 from daskwfcm.ingest.selecting import Column, Names, chosen, several
-from daskwfcm.ingest.totals import CONTINUED, ENDS, parse_step, step_name
-from daskwfcm.ingest.windows import Clock
+from daskwfcm.ingest.totals import parse_step, step_name
 
 GivenDifference = Names | bool
 DIFFERENCE = "difference per "  # The description of a differenced variable starts like this.

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.dimensions import DERIVED, OBJECT, VARIABLE
+from daskwfcm.data.attributes import DERIVED, ENDS
+from daskwfcm.data.dimensions import OBJECT, VARIABLE
 from daskwfcm.errors import InputError
+from daskwfcm.fs.location import Location, Target
 from daskwfcm.ingest.deriving import DIFFERENCE, Recipe
 from daskwfcm.ingest.finding import StorageOptions
-from daskwfcm.ingest.totals import ENDS, parse_step
+from daskwfcm.ingest.totals import parse_step
 from daskwfcm.storage.encoding import as_stored
-from daskwfcm.storage.location import Location, Target
-from daskwfcm.storage.stored_rows import StoredRows, has_store
+from daskwfcm.storage.stored_objects import StoredObjects, has_store
 
 After = Target | None
 
@@ -42,14 +43,14 @@ class LastTotals:
 class Earlier:
     """The store that the readings continue. On the first run there is none yet."""
 
-    stored: StoredRows | None
+    stored: StoredObjects | None
 
     @classmethod
     def open(cls, after: After, storage_options: StorageOptions) -> "Earlier | None":
         if after is None:
             return None
         location = Location(after, storage_options)
-        return cls(StoredRows.open(location, "quantiles") if has_store(location) else None)
+        return cls(StoredObjects.open(location, "quantiles") if has_store(location) else None)
 
     def _places(self, recipe: Recipe) -> dict[int, int]:
         """Where the store has a variable that was made from each total."""

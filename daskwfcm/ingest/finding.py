@@ -12,9 +12,9 @@ from urllib.parse import unquote
 from fsspec import AbstractFileSystem
 
 from daskwfcm.errors import InputError
+from daskwfcm.fs.location import Location
 from daskwfcm.ingest.selecting import plain, several
 from daskwfcm.ingest.sources import File, is_hidden
-from daskwfcm.storage.location import Location
 
 Path: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = Path | Sequence[Path] | Sequence[File]

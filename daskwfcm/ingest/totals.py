@@ -6,19 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskwfcm.data.attributes import ENDS
 from daskwfcm.errors import InputError
-
-# These coordinates say how each cell's total ended, so that the next window can go on from there:
-# its last value, the time of that in seconds since 1970 and, if that value was a fall, from what.
-ENDS = ("last_total", "last_total_time", "last_total_fell_from")
-# The encoding of the first has this key if a store was asked for the totals before.
-CONTINUED = "daskwfcm_continued"
 
 FIRST = "totals with no earlier one to subtract"
 FALLEN = "totals that fall, as at a reset"
 REGAINED = "totals that come back from a single low reading"
 SAME_TIME = "totals that repeat a time"
-
 _SECONDS = {"D": 86400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 _ROUND_STEPS = np.concatenate(
     [

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from daskwfcm.errors import InputError, listing
 from daskwfcm.reductions.tallies import Extent
-from daskwfcm.storage.tables import object_coordinates
+from daskwfcm.storage.export import object_coordinates
 
 GEOGRAPHIC = {"x": ("lon", "longitude", "long", "lng"), "y": ("lat", "latitude")}
 _NAMES = {

@@ -19,7 +19,7 @@ from daskwfcm.errors import InputError
 from daskwfcm.plot import coordinates
 from daskwfcm.plot.canvas import Panels, legend, literal, panels, swatches
 from daskwfcm.reductions import tallies
-from daskwfcm.storage.tables import object_sizes, per_object, zone_of
+from daskwfcm.storage.export import object_sizes, per_object, zone_of
 
 _MOST_PIES = 100
 

@@ -29,13 +29,13 @@ from daskwfcm.evaluation.indices import validity
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.options import read_quantiles
 from daskwfcm.fit.predictions import Prediction
+from daskwfcm.fs.location import Location
 from daskwfcm.plot import coordinates, curves, fits, fleet_section, objects
 from daskwfcm.plot.canvas import Sheet
 from daskwfcm.reductions import tallies
 from daskwfcm.reductions.assignment import add_up
-from daskwfcm.storage.location import Location
+from daskwfcm.storage.export import object_sizes
 from daskwfcm.storage.quantiles import open_data
-from daskwfcm.storage.tables import object_sizes
 
 Drawing: TypeAlias = Callable[[Any], object]  # takes a Sheet in place of the public ``ax``
 _MOST_PANELS = 24

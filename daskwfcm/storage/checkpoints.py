@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskwfcm.errors import StoreError
-from daskwfcm.storage.files import write_file
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.records import FORMAT, KIND, VERSION, check_version
+from daskwfcm.fs.atomic_file import write_file
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.format import FORMAT, KIND, VERSION, check_version
 
 _ARRAY = "__array__"
 

@@ -10,21 +10,21 @@ import xarray as xr
 from daskwfcm.data.dimensions import CLUSTER, OBJECT
 from daskwfcm.data.labelling import coords_within, set_aside
 from daskwfcm.errors import StoreError, listing
-from daskwfcm.storage import continuity
-from daskwfcm.storage.appending import (
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.append import (
     Continuation,
     Growth,
     already_stored,
     append_objects,
+    checked_windows,
+    equals_stored,
     only_writer,
     with_keys_loaded,
 )
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.publishing import KIND
-from daskwfcm.storage.reading import open_raw, open_store
-from daskwfcm.storage.records import Attributes, WrittenArray
-from daskwfcm.storage.stored_rows import StoredRows
-from daskwfcm.storage.writing import (
+from daskwfcm.storage.format import KIND, Attributes, WrittenArray
+from daskwfcm.storage.read import open_raw, open_store
+from daskwfcm.storage.stored_objects import StoredObjects
+from daskwfcm.storage.write import (
     chunk_length,
     rows_per_chunk,
     rows_per_growing_chunk,
@@ -97,7 +97,7 @@ def write_model(
 
 
 def _unassigned_rows(
-    stored: StoredRows, source: Location, version: Attributes | None
+    stored: StoredObjects, source: Location, version: Attributes | None
 ) -> np.ndarray | None:
     """The rows that a quantile store has gained or replaced since the result last took from it.
 
@@ -117,12 +117,12 @@ def _unassigned_rows(
     return np.concatenate([*changed, np.arange(rows, count)])
 
 
-def _check_same_model(stored: StoredRows, model: xr.Dataset) -> None:
+def _check_same_model(stored: StoredObjects, model: xr.Dataset) -> None:
     arrays, facts = stored.raw.arrays, stored.raw.attrs["fit"]
     differing = [name for name in _DECIDING_FACTS if facts.get(name) != model.attrs["fit"][name]]
     for name in _DECIDING_ARRAYS:
         if (name in arrays) != (name in model) or (
-            name in model and not continuity.equals_stored(stored, name, model.variables[name])
+            name in model and not equals_stored(stored, name, model.variables[name])
         ):
             differing.append(name)
     if differing:
@@ -151,7 +151,7 @@ def append_result(
         elif rest is not None and not replace:
             raise already_stored(stored, count, count, stored.count - 1)
         dataset = with_keys_loaded(dataset, progress)
-        windows = continuity.checked_windows(stored, dataset)
+        windows = checked_windows(stored, dataset)
         rows = rows_per_growing_chunk(8 * model.sizes[CLUSTER])
         more = Continuation(dataset, attrs, windows, rows)
         return append_objects(stored, lock, more, replace, progress)

@@ -6,26 +6,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskwfcm.data.attributes import CONTINUED, ENDS
 from daskwfcm.data.dimensions import OBJECT, Data, Dims
 from daskwfcm.data.labelling import set_aside
 from daskwfcm.data.quantile_data import Quantiles
+from daskwfcm.data.windows import Moment, complete_windows
 from daskwfcm.errors import StoreError, warn
-from daskwfcm.ingest.totals import CONTINUED, ENDS
-from daskwfcm.ingest.windows import Moment, complete_windows
-from daskwfcm.storage import continuity
-from daskwfcm.storage.appending import (
+from daskwfcm.fs.location import Location, Target
+from daskwfcm.storage.append import (
     Continuation,
     Growth,
     append_objects,
+    check_fixed_coordinates,
     check_modes,
+    checked_descriptions,
+    checked_windows,
     only_writer,
     with_keys_loaded,
+    with_stored_variables,
 )
-from daskwfcm.storage.location import Location, Target
-from daskwfcm.storage.reading import open_store
-from daskwfcm.storage.records import KIND, Attributes
-from daskwfcm.storage.stored_rows import has_store
-from daskwfcm.storage.writing import (
+from daskwfcm.storage.format import KIND, Attributes
+from daskwfcm.storage.read import open_store
+from daskwfcm.storage.stored_objects import has_store
+from daskwfcm.storage.write import (
     chunk_length,
     rows_per_chunk,
     rows_per_growing_chunk,
@@ -114,10 +117,10 @@ def append_quantiles(
     dataset = without_multiindex(dataset)[0]
     starts_anew = ENDS[0] in dataset.coords and CONTINUED not in dataset[ENDS[0]].encoding
     with only_writer(location, "quantiles") as (stored, lock):
-        dataset, absent = continuity.with_stored_variables(stored, dataset)
-        attrs = continuity.checked_descriptions(stored, dataset, absent)
-        array_attrs = continuity.checked_windows(stored, dataset)
-        continuity.check_fixed_coordinates(stored, dataset)
+        dataset, absent = with_stored_variables(stored, dataset)
+        attrs = checked_descriptions(stored, dataset, absent)
+        array_attrs = checked_windows(stored, dataset)
+        check_fixed_coordinates(stored, dataset)
         read = [
             a.attrs.get("ingest") for a in (stored.raw.arrays["quantiles"], dataset["quantiles"])
         ]

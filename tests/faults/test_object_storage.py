@@ -16,7 +16,7 @@ from moto.moto_server.werkzeug_app import DomainDispatcherApplication, create_ba
 from werkzeug.serving import make_server
 
 import daskwfcm as dw
-from daskwfcm.storage.location import Location
+from daskwfcm.fs.location import Location
 from tests.faults.processes import run, running
 from tests.helpers import assert_same_model, blobs, fit, streamed
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import daskwfcm as dw
+from daskwfcm.data.windows import Window
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.sorting import group_quantiles
-from daskwfcm.ingest.windows import Window
 
 LEVELS = [0, 0.1, 0.5, 0.77, 1]
 pytestmark = pytest.mark.filterwarnings("ignore:All-NaN slice")

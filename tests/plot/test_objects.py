@@ -165,7 +165,7 @@ def test_the_client_never_holds_the_objects(monkeypatch):
 
 
 def test_workers_reduce_lazy_coordinates_without_matplotlib(client, monkeypatch):
-    monkeypatch.setattr("daskwfcm.storage.reading.LOADED", 10)
+    monkeypatch.setattr("daskwfcm.storage.read.LOADED", 10)
     q = station_days()
     model = fit(q)
     dw.write_quantiles(q, "q.zarr")

@@ -15,8 +15,8 @@ from zarr.storage import LocalStore
 import daskwfcm as dw
 from daskwfcm.estimator import fitted_model
 from daskwfcm.fit.predictions import Prediction
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.tables import write_table
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.export import write_table
 
 from ..helpers import CountingStore, blobs, fit, streamed
 from .tools import run, station_days
@@ -42,7 +42,7 @@ def model(q):
 @pytest.mark.parametrize("loaded", [10, 10**6])
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_table_has_every_object_in_order(q, model, name, loaded, monkeypatch):
-    monkeypatch.setattr("daskwfcm.storage.reading.LOADED", loaded)
+    monkeypatch.setattr("daskwfcm.storage.read.LOADED", loaded)
     with streamed(block="8KiB"):
         facts = json.loads(run(PREDICT, name, "--json"))
     table = pd.read_csv(name) if name == "out.csv" else pd.read_parquet(name)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import daskwfcm as dw
 from daskwfcm.ingest import limits
-from daskwfcm.storage.checked_store import CheckedStore
+from daskwfcm.storage.chunks import CheckedStore
 from tests.ingest.fleets import DAILY, by_day, fleet, in_order, naive
 from tests.storage.tools import FIXTURES, append, files_in
 

@@ -16,10 +16,10 @@ import pytest
 import xarray as xr
 
 import daskwfcm as dw
-from daskwfcm.storage import access, locks
+from daskwfcm.fs import lock, operations
+from daskwfcm.fs.atomic_file import publish_file
+from daskwfcm.fs.location import Location
 from daskwfcm.storage.checkpoints import read_checkpoint, write_checkpoint
-from daskwfcm.storage.files import publish_file
-from daskwfcm.storage.location import Location
 from tests.faults.processes import running
 from tests.storage.tools import Failure, files_in, numbered, stored_fixture, with_gap, write
 
@@ -42,7 +42,8 @@ def assert_holds(url, q, options=None):
 
 def test_no_call_that_takes_a_name_for_a_pattern():
     globbing = {"rm", "copy", "cp", "mv", "cat", "get", "put", "glob", "expand_path", "rmtree"}
-    for path in Path(access.__file__).parent.glob("*.py"):
+    package = Path(dw.__file__).parent
+    for path in [*package.glob("fs/*.py"), *package.glob("storage/*.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Attribute) and node.attr in globbing:
                 assert not ast.unparse(node.value).endswith(("fs", "shutil", "glob")), path
@@ -148,7 +149,7 @@ def test_of_writers_that_start_together_exactly_one_succeeds(place):
 def test_another_process_holds_the_lock_until_it_is_killed(tmp_path):
     script = f"""
 import sys
-from daskwfcm.storage.locks import Location, locked
+from daskwfcm.fs.lock import Location, locked
 with locked(Location({str(tmp_path / "q.zarr")!r})):
     print(flush=True)
     sys.stdin.read()
@@ -163,12 +164,12 @@ with locked(Location({str(tmp_path / "q.zarr")!r})):
 
 
 def test_a_writer_on_another_machine_is_known_by_its_heartbeat(disk, tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "_HEARTBEAT", 0.05)
-    with locks.locked(Location(tmp_path / "q.zarr")):
-        monkeypatch.setattr(locks, "_machine", lambda: "0" * 12)
+    monkeypatch.setattr(lock, "_HEARTBEAT", 0.05)
+    with lock.locked(Location(tmp_path / "q.zarr")):
+        monkeypatch.setattr(lock, "_machine", lambda: "0" * 12)
         with pytest.raises(dw.StoreError, match="Another writer"):
             write(OLD, tmp_path / "q.zarr")
-    monkeypatch.setattr(locks, "_SILENCE", 0.2)
+    monkeypatch.setattr(lock, "_SILENCE", 0.2)
     disk.put(f"q.zarr.daskwfcm-lock/{'a' * 12}-1-1-{'b' * 12}", b"silent")
     write(OLD, tmp_path / "q.zarr")
     assert os.listdir(tmp_path) == ["q.zarr"]
@@ -178,7 +179,7 @@ def test_a_writer_that_was_taken_for_dead_leaves_the_next_ones_store(bucket, mon
     url = f"{bucket.root}/q.zarr"
 
     def overtake():
-        monkeypatch.setattr(locks, "_active", set())
+        monkeypatch.setattr(lock, "_active", set())
         write(OLD, url, storage_options=bucket.options)
 
     with pytest.raises(dw.StoreError, match="took over"):
@@ -275,7 +276,7 @@ def test_a_single_file_has_one_writer_and_is_always_whole(place):
         with place.failing(Failure(step, "killed")), suppress(dw.StoreError):  # noqa: SIM117
             with publish_file(location, True) as file:
                 file.write(b"new")
-        seen.add(access.read(location))
+        seen.add(operations.read(location))
     assert seen == {b"old", b"new"}
     with publish_file(location, True):
         pass

@@ -11,9 +11,9 @@ import pytest
 import xarray as xr
 
 import daskwfcm as dw
-from daskwfcm.storage import retrying
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.reading import open_store
+from daskwfcm.fs import location
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.read import open_store
 from tests.helpers import fit
 from tests.storage.tools import SECRET, numbered, stored_fixture, web_server, with_gap, write
 
@@ -22,8 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data type")
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(retrying, "_FIRST_WAIT", 0.002)
-    monkeypatch.setattr(retrying, "_PATIENCE", 0.3)
+    monkeypatch.setattr(location, "_FIRST_WAIT", 0.002)
+    monkeypatch.setattr(location, "_PATIENCE", 0.3)
 
 
 def test_opening_and_reading_take_one_request_for_each_file(bucket):

@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 import daskwfcm as dw
-from daskwfcm.storage import chunks, publishing, reading
+from daskwfcm.storage import commit, read, write
 from tests.helpers import assert_same_model, blobs, fit, streamed
 
 # What xarray and zarr say when the tests use them directly.
@@ -69,7 +69,7 @@ def test_a_multiindex_survives_stores_and_results(tmp_path):
 
 
 def test_long_coordinates_are_never_loaded(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(reading, "LOADED", 50)
+    monkeypatch.setattr(read, "LOADED", 50)
     hidden = shutil.move(store / "object" / "c", tmp_path / "hidden")
     q = dw.open_quantiles(store)
     model = fit(q)
@@ -209,7 +209,7 @@ def test_a_full_disk_leaves_the_old_store_and_no_litter(store, monkeypatch):
     def full(*_args, **_options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(chunks.ChunkWriter, "__call__", full)
+    monkeypatch.setattr(write.ChunkWriter, "__call__", full)
     with pytest.raises(dw.StoreError, match="disk is full"):
         dw.write_quantiles((Q + 1).chunk(), store, overwrite=True)
     xr.testing.assert_equal(dw.open_quantiles(store), Q)
@@ -236,7 +236,7 @@ def test_a_replacement_cut_short_at_any_step_leaves_a_whole_store(where, tmp_pat
         return call
 
     for name in ("_mark", "_unmark", "_clear"):
-        monkeypatch.setattr(publishing, name, mortal(getattr(publishing, name)))
+        monkeypatch.setattr(commit, name, mortal(getattr(commit, name)))
     monkeypatch.setattr(os, "rename", mortal(os.rename))
     for steps in range(12):
         left[0] = steps

@@ -11,7 +11,7 @@ from numcodecs import Blosc
 from zarr.storage import LocalStore, ZipStore
 
 import daskwfcm as dw
-from daskwfcm.storage.seals import Seal, seal_of, sealed_chunk
+from daskwfcm.storage.format import Seal, seal_of, sealed_chunk
 from tests.helpers import fit
 from tests.storage.tools import files_in, joined, numbered, stored_fixture, with_gap, write
 

@@ -11,11 +11,11 @@ import xarray as xr
 import zarr
 
 from daskwfcm.errors import InputError, StoreError, listing, warn
+from daskwfcm.fs.location import Location
 from daskwfcm.ingest.finding import StorageOptions
 from daskwfcm.ingest.selecting import Column, Header
 from daskwfcm.ingest.sources import ARRAYS, File
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.reading import open_store
+from daskwfcm.storage.read import open_store
 
 
 class SeveralGroups(InputError):

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from daskwfcm.data.attributes import ENDS
 from daskwfcm.ingest.arrays.masking import Inspector
 from daskwfcm.ingest.directions import COMPONENTS, component
 from daskwfcm.ingest.sorting import row_quantiles
-from daskwfcm.ingest.totals import ENDS, Totals
+from daskwfcm.ingest.totals import Totals
 
 # This is what is known of each time: whether it equals the one before and is to count once, which
 # part of a cycle it lies in, and when it is.

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.dimensions import GRID_AXIS
+from daskwfcm.data.attributes import GRID_AXIS, GRID_DIMS
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays.conventions import is_projection
-from daskwfcm.ingest.assembling import GRID_DIMS, key_name
+from daskwfcm.ingest.assembling import key_name
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 

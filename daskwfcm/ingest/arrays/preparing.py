@@ -7,13 +7,13 @@ import xarray as xr
 
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest import limits
+from daskwfcm.ingest.advice import advise_closing_right
 from daskwfcm.ingest.arrays import conventions
 from daskwfcm.ingest.arrays.masking import Inspector, screened
 from daskwfcm.ingest.arrays.request import Archive, Request, Shape
 from daskwfcm.ingest.converting import check_named, common_unit, factor_and_offset, wanted_unit
 from daskwfcm.ingest.na_values import numbers_among
 from daskwfcm.ingest.selecting import Column, Header, chosen, split_alias
-from daskwfcm.ingest.windows import advise_closing_right
 
 
 def as_archive(data: xr.DataArray | xr.Dataset) -> Archive:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from daskwfcm.data.dimensions import GRID_AXIS
+from daskwfcm.data.attributes import ENDS, GRID_AXIS
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.running import active_client
 from daskwfcm.errors import InputError, warn
@@ -25,7 +25,6 @@ from daskwfcm.ingest.arrays.timeline import instants, wall_times
 from daskwfcm.ingest.converting import wanted_unit
 from daskwfcm.ingest.deriving import Recipe
 from daskwfcm.ingest.earlier import continues
-from daskwfcm.ingest.totals import ENDS
 
 
 @dataclass(frozen=True)

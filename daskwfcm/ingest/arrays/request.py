@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskwfcm.data.windows import Clock, Moment, Windowing
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.advice import TaskWarner
@@ -18,7 +19,6 @@ from daskwfcm.ingest.earlier import Earlier
 from daskwfcm.ingest.histograms.bins import GivenTail, Tail, resolve_tail
 from daskwfcm.ingest.na_values import GivenNaValues, NaValues
 from daskwfcm.ingest.selecting import Column, Names, several
-from daskwfcm.ingest.windows import Clock, Moment, Windowing
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskwfcm.data.dimensions import DERIVED
+from daskwfcm.data.attributes import DERIVED, FOUND
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays import joining, preparing
@@ -24,7 +24,7 @@ from daskwfcm.ingest.arrays.reducing import Cells, reduce_archive
 from daskwfcm.ingest.arrays.request import Archive, Request, Shape
 from daskwfcm.ingest.arrays.rows import EDGES, as_rows, is_tabular
 from daskwfcm.ingest.arrays.timeline import instants, is_timed
-from daskwfcm.ingest.assembling import FOUND, quantile_array
+from daskwfcm.ingest.assembling import quantile_array
 from daskwfcm.ingest.deriving import Recipe
 from daskwfcm.ingest.earlier import continues
 from daskwfcm.ingest.finding import StorageOptions

@@ -6,6 +6,7 @@ from typing import cast
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskwfcm.data.windows import Moment
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays.grids import to_grid
 from daskwfcm.ingest.arrays.preparing import as_archive
@@ -19,7 +20,6 @@ from daskwfcm.ingest.earlier import After, Earlier
 from daskwfcm.ingest.finding import Paths, StorageOptions, find_files, is_paths
 from daskwfcm.ingest.na_values import GivenNaValues
 from daskwfcm.ingest.selecting import Names
-from daskwfcm.ingest.windows import Moment
 
 __all__ = ["from_samples", "to_grid"]
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.data.windows import Clock, Zone, seconds_of
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays.conventions import holds_dates
 from daskwfcm.ingest.arrays.request import Shape
-from daskwfcm.ingest.windows import Clock, Zone, seconds_of
 
 
 def _dates(dataset: xr.Dataset, shape: Shape, user: str) -> tuple[np.ndarray, Zone]:

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from daskwfcm.data.attributes import ENDS
 from daskwfcm.ingest.deriving import Recipe
 from daskwfcm.ingest.earlier import LastTotals
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.readings import Readings, key_arrays
-from daskwfcm.ingest.totals import ENDS, Tally, Totals, count_steps
+from daskwfcm.ingest.totals import Tally, Totals, count_steps
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 from numpy.typing import DTypeLike
 
+from daskwfcm.data.attributes import ENDS
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
@@ -33,7 +34,7 @@ from daskwfcm.ingest.tables.raw import FilePiece
 from daskwfcm.ingest.tables.reader import Reader
 from daskwfcm.ingest.tables.readings import Readings, key_arrays
 from daskwfcm.ingest.tables.shelf import Shelf
-from daskwfcm.ingest.totals import ENDS, Tally
+from daskwfcm.ingest.totals import Tally
 
 NamedPiece = tuple[Delayed, str]  # This is what to read, and its name in messages.
 Found = TypeVar("Found")

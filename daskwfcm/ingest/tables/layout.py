@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
+from daskwfcm.data.windows import Clock, Windowing
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.assembling import key_name
@@ -12,7 +13,6 @@ from daskwfcm.ingest.na_values import NaValues
 from daskwfcm.ingest.selecting import Column, Header, plain, unit_in_name
 from daskwfcm.ingest.sources import File
 from daskwfcm.ingest.tables.conditions import Condition
-from daskwfcm.ingest.windows import Clock, Windowing
 
 FOUND_UNITS = "(units)"  # This labels a column of units that the user did not name.
 _UNIT_COLUMN = re.compile(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from daskwfcm.errors import InputError, warn
-from daskwfcm.ingest.advice import advise
+from daskwfcm.ingest.advice import advise, advise_closing_right
 from daskwfcm.ingest.converting import check_named
 from daskwfcm.ingest.limits import ROUNDING_OF_SIZE
 from daskwfcm.ingest.selecting import Column
@@ -17,7 +17,6 @@ from daskwfcm.ingest.tables.census import Census, check_largest
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.notes import INCOMPLETE, Notes
 from daskwfcm.ingest.tables.readings import describe_object
-from daskwfcm.ingest.windows import advise_closing_right
 
 _STRAIGHT = str.maketrans("\u2018\u2019\u2013\u2014", "''--")
 

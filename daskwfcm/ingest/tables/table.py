@@ -10,12 +10,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskwfcm.data.dimensions import GRID_AXIS
+from daskwfcm.data.attributes import FOUND, GRID_AXIS, GRID_DIMS
+from daskwfcm.data.windows import Clock, Moment, Windowing
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.assembling import FOUND, GRID_DIMS, key_name, quantile_array
+from daskwfcm.ingest.assembling import key_name, quantile_array
 from daskwfcm.ingest.converting import GivenUnits, common_unit, wanted_units
 from daskwfcm.ingest.cycles import GivenCycle
 from daskwfcm.ingest.deriving import Derivation, GivenDifference
@@ -35,7 +36,6 @@ from daskwfcm.ingest.tables.notes import Notes
 from daskwfcm.ingest.tables.reader import Reader
 from daskwfcm.ingest.tables.review import is_counted, review
 from daskwfcm.ingest.tables.typed import ParquetPiece, frame_header
-from daskwfcm.ingest.windows import Clock, Moment, Windowing
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

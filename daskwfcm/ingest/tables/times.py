@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from daskwfcm.data.windows import TICK
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.selecting import Column, plain
 from daskwfcm.ingest.tables.arrow import TEXT, is_text, mask, matches, spellings, to_numpy
@@ -24,7 +25,6 @@ from daskwfcm.ingest.tables.dates import (
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.numbers import NA_WORDS, is_among
 from daskwfcm.ingest.tables.raw import Raw
-from daskwfcm.ingest.windows import TICK
 
 # Each count has the seconds in one of its units, and its value on 1970-01-01.
 COUNTS = {"s": (1, 0), "ms": (1e-3, 0), "us": (1e-6, 0), "ns": (1e-9, 0), "excel": (86400, 25569)}

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.advice import advise
 
 Moment = str | datetime.date | np.datetime64
 Zone = datetime.tzinfo | str | None
@@ -251,13 +250,4 @@ def complete_windows(q: xr.DataArray, until: Moment) -> xr.DataArray:
     raise InputError(
         "until= needs windows, and the data does not say what its own are. Make it with window= "
         "in from_table or from_samples, or select the objects yourself."
-    )
-
-
-def advise_closing_right(evidence: str) -> None:
-    advise(
-        f"{evidence}, so each stamp probably ends its interval, and the last of a window now "
-        "falls into the next. Give --closed right (closed='right'), or --closed left if not.",
-        "--closed",
-        "right",
     )

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 import zarr
 
-from daskwfcm.data.dimensions import GRID_AXIS, OBJECT
+from daskwfcm.data.attributes import GRID_AXIS
+from daskwfcm.data.dimensions import OBJECT
+from daskwfcm.data.windows import WINDOW
 from daskwfcm.errors import InputError, StoreError
-from daskwfcm.ingest.windows import WINDOW
+from daskwfcm.fs.location import Location
 from daskwfcm.storage.chunks import CheckedArray
 from daskwfcm.storage.encoding import MULTIINDEX, times_of
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.reading import OpenGroup, open_raw, whole_spare
-from daskwfcm.storage.records import COORDINATES, KIND, ROOT, Attributes
+from daskwfcm.storage.format import COORDINATES, KIND, ROOT, Attributes
+from daskwfcm.storage.read import OpenGroup, open_raw, whole_spare
 
 # This attribute holds marks. Each is a number of rows, and the latest window among those rows.
 LATEST = "daskwfcm_latest"
@@ -52,13 +53,13 @@ def has_store(location: Location) -> bool:
 
 
 @dataclass(frozen=True)
-class StoredRows:
+class StoredObjects:
     """One version of a store that can grow. Values are as stored, with no times decoded."""
 
     raw: OpenGroup
 
     @classmethod
-    def open(cls, location: Location, kind: str) -> "StoredRows":
+    def open(cls, location: Location, kind: str) -> "StoredObjects":
         raw = open_raw(location)
         raw.store.forget()
         found = raw.attrs.get(KIND)

@@ -19,8 +19,8 @@ from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array, Blocks, block_bytes, merged_sizes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
-from daskwfcm.storage.files import publish_file
-from daskwfcm.storage.location import Location
+from daskwfcm.fs.atomic_file import publish_file
+from daskwfcm.fs.location import Location
 
 SUFFIXES = (".csv", ".parquet")
 # Positions are made in chunks of this many, which is a few megabytes.

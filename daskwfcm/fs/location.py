@@ -1,24 +1,137 @@
-"""A local path, an fsspec URL or a zarr store, which never shows its credentials."""
+"""A local path, an fsspec URL or a zarr store.
+
+It never shows its credentials, and its requests outlast a server's passing failures.
+"""
 
 import hashlib
 import os
+import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
-from urllib.parse import quote
+from urllib.parse import parse_qsl, quote, unquote
 
 import fsspec
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from daskwfcm.errors import InputError
-from daskwfcm.storage import credentials
-from daskwfcm.storage.retrying import Retries, is_absence
 
+# On the web, a lone word before the "@" is a token. Elsewhere it is a container or an account.
+WEB = ("http", "https", "webdav", "dav")
+# With these protocols the user's name tells one place from another, and only a password is secret.
+_LOGINS = ("sftp", "ssh", "ftp", "smb", "hdfs", "webhdfs")
+# Shorter options, such as "s3", are no secrets, and hiding them would garble a message.
+_SHORTEST_SECRET = 4
+# The later alternatives find a password that holds a slash, as the keys of S3 often do.
+_USER = re.compile(r"(\w+)://([^/\s?]*|[^/\s:@]*:(?!\d*/|:)[^\s@]*|[^/\s:@]*:/[^/\s@][^\s@]*)@")
+_WEB_QUERY = re.compile(r"(https?://[^\s?'\"]*)\?[^\s'\"]*", re.IGNORECASE)
+# Off the web, a question mark with no value after it is part of a name or of a glob.
+_QUERY = re.compile(r"\?[^\s'\"/?=]+=[^\s'\"]*")
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+# These are known by name, since the libraries that define them are optional.
+_BROKEN_OFF = {"ServerDisconnectedError", "ClientPayloadError", "ClientOSError"}
+# The waits double from this many seconds.
+_FIRST_WAIT = 0.1
+# No attempt starts later than this many seconds after the first failure. That outlasts a busy
+# moment, and adds little where a library such as botocore has already retried for long.
+_PATIENCE = 8.0
 T = TypeVar("T")
 Target = str | os.PathLike[str] | Store
 _SYNONYMS = {"s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
+
+
+def _public_user(match: re.Match[str]) -> str:
+    protocol, user = match.groups()
+    if protocol in _LOGINS:
+        user = user.partition(":")[0]
+    elif protocol.lower() in WEB or (":" in user and protocol != "github"):
+        return f"{protocol}://"
+    return f"{protocol}://{user}@"
+
+
+def without_password(text: str) -> str:
+    return _USER.sub(_public_user, text)
+
+
+def public(text: str) -> str:
+    """``text`` without the passwords, tokens and signatures of any URLs in it."""
+    return _QUERY.sub("", _WEB_QUERY.sub(r"\1", without_password(text)))
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _strings(item)
+    elif isinstance(value, str) and "://" in value:
+        yield from _secrets_of(value)
+    elif isinstance(value, str):
+        yield value
+
+
+def _secrets_of(url: str) -> Iterator[str]:
+    for match in _USER.finditer(url):
+        if _public_user(match) != match[0]:
+            password = match[2].split(":", 1)[-1]
+            yield from (password, unquote(password))
+    yield from (value for _, value in parse_qsl(url.partition("?")[2]))
+
+
+def hide(message: str, url: str, options: Mapping[str, object]) -> str:
+    """A library's ``message`` without anything secret that ``url`` or ``options`` gave it."""
+    message = public(message)
+    for secret in sorted(_strings([url, options]), key=len, reverse=True):
+        if len(secret) >= _SHORTEST_SECRET:
+            message = message.replace(secret, "***")
+    return message
+
+
+def _causes(error: BaseException | None) -> Iterator[BaseException]:
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def _status(error: BaseException) -> object:
+    response = getattr(error, "response", None)
+    if isinstance(response, dict):  # This is botocore's form.
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    found = (getattr(error, name, None) for name in ("status", "status_code", "code"))
+    return next(filter(None, found), None)
+
+
+def is_passing(error: BaseException) -> bool:
+    """Causes count too: fsspec reports a web server's 503 as a file that is not found."""
+    causes = list(_causes(error))
+    if any(isinstance(cause, ConnectionRefusedError) for cause in causes):
+        return False
+    return any(
+        _status(cause) in _PASSING_STATUSES
+        or isinstance(cause, ConnectionError | TimeoutError)
+        or type(cause).__name__ in _BROKEN_OFF
+        for cause in causes
+    )
+
+
+def is_absence(error: BaseException) -> bool:
+    """Whether the error means that there is no such file, and not that nobody could tell."""
+    absent = isinstance(error, FileNotFoundError | NotADirectoryError | IsADirectoryError)
+    return absent and not is_passing(error)
+
+
+class Retries:
+    """The schedule of attempts for one request."""
+
+    def __init__(self) -> None:
+        self._wait, self._deadline = _FIRST_WAIT / 2, float("inf")
+
+    def wait_after(self, error: BaseException) -> float | None:
+        """The seconds to wait before the next attempt, or None if there should be none."""
+        self._deadline = min(self._deadline, time.monotonic() + _PATIENCE)
+        self._wait *= 2
+        in_time = time.monotonic() + self._wait <= self._deadline
+        return self._wait if in_time and is_passing(error) else None
 
 
 class RequestError(OSError):
@@ -47,7 +160,7 @@ class Location:
         self.options = {} if self.local else dict(storage_options or {})
 
     def __str__(self) -> str:
-        return self.url if self.local else credentials.public(self.url)
+        return self.url if self.local else public(self.url)
 
     __repr__ = __str__
 
@@ -61,7 +174,7 @@ class Location:
         if isinstance(error, FileNotFoundError) and error.__cause__ is not None:
             error = error.__cause__
         text = f"{type(error).__name__}: {error}"
-        return text if self.local else credentials.hide(text, self.url, self.options)
+        return text if self.local else hide(text, self.url, self.options)
 
     def _refuse_store(self) -> None:
         if self.given is not None:
@@ -98,7 +211,7 @@ class Location:
 
     def _apart(self, url: str) -> tuple[str, str]:
         """The place and the query of a web address. No other URL has a query."""
-        if self._protocol not in credentials.WEB:
+        if self._protocol not in WEB:
             return url, ""
         place, mark, query = url.partition("?")
         return place.rstrip("/"), mark + query
@@ -108,7 +221,7 @@ class Location:
         """This is the same for one place, whatever the credentials that reach it."""
         if self.local:
             return self.url
-        place = credentials.without_password(self._apart(self.url)[0])
+        place = without_password(self._apart(self.url)[0])
         return f"{self._protocol}://{place.partition('://')[2].lstrip('/')}"
 
     @property
@@ -135,7 +248,7 @@ class Location:
 
     def key(self, name: str) -> str:
         """How the file ``name`` in this folder is spelled in a request."""
-        if self._protocol not in credentials.WEB:
+        if self._protocol not in WEB:
             return name
         return quote(name) + self._apart(self.url)[1]
 

@@ -15,11 +15,17 @@ import zarr
 from daskwfcm.data.dimensions import QUANTILE, VARIABLE
 from daskwfcm.engine.blocks import block_bytes
 from daskwfcm.errors import ClusterError, InputError, StoreError
-from daskwfcm.storage.checked_store import CheckedStore, attributes_of, open_group, replaced
-from daskwfcm.storage.chunks import CheckedArray, name_damage
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.chunks import (
+    CheckedArray,
+    CheckedStore,
+    attributes_of,
+    name_damage,
+    open_group,
+    replaced,
+)
 from daskwfcm.storage.encoding import MULTIINDEX, decode
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.records import (
+from daskwfcm.storage.format import (
     ARRAYS,
     COORDINATES,
     KIND,

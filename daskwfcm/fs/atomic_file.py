@@ -1,20 +1,54 @@
-"""Write a single file so that it appears whole or not at all."""
+"""Write a single file so that it appears whole or not at all, or say why that failed."""
 
+import errno
 import os
+import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
-from daskwfcm.errors import InputError
-from daskwfcm.storage import access
-from daskwfcm.storage.credentials import public
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.locks import locked
-from daskwfcm.storage.permissions import copy_permissions
-from daskwfcm.storage.targets import check_writable, write_errors
+from daskwfcm.errors import ClusterError, InputError, StoreError
+from daskwfcm.fs import operations
+from daskwfcm.fs.location import Location, public
+from daskwfcm.fs.lock import locked
+from daskwfcm.fs.operations import copy_permissions
 
+_UNCHANGED = "Anything that was there before is unchanged."
+# These libraries raise errors of their own through an open remote file.
+_REMOTE = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure", "paramiko")
 # A server may do what it was asked even though its answer is lost.
 _EITHER = "The file there is the old one or the new one, whole."
+
+
+@contextmanager
+def write_errors(location: Location, outcome: str = _UNCHANGED) -> Iterator[None]:
+    """Turn the file system's complaints into one that says what to do, and what is there now."""
+    try:
+        yield
+    except (StoreError, InputError, ClusterError, FileExistsError):
+        raise
+    except Exception as error:
+        if not isinstance(error, OSError) and type(error).__module__.split(".")[0] not in _REMOTE:
+            raise
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "The disk is full: free some space" if full else "Check that it may be written"
+        raise StoreError(
+            f"Cannot write {location} ({location.explain(error)}). {remedy}, or choose another "
+            f"path. {outcome}"
+        ) from None
+
+
+def check_writable(location: Location) -> None:
+    """Write and remove a small file beside the location."""
+    with write_errors(location):
+        if location.local:
+            operations.make_folder(os.path.dirname(location.path))
+            tempfile.TemporaryFile(dir=os.path.dirname(location.path)).close()
+        else:
+            probe = location.extended(f".daskwfcm-probe-{uuid.uuid4().hex[:12]}")
+            operations.write(probe, "", b"")
+            operations.delete(probe, [""])
 
 
 def suffix_of(target: str) -> str:
@@ -60,7 +94,7 @@ def _open_draft(draft: Location, location: Location) -> Iterator[IO[bytes]]:
         with draft.request(lambda: draft.fs.open(draft.path, "wb")) as remote:
             yield remote
         return
-    access.delete(draft, [""])  # A stopped writer may have left one, with any permissions.
+    operations.delete(draft, [""])  # A stopped writer may have left one, with any permissions.
     with open(draft.path, "xb") as file:
         copy_permissions(location.path, draft.path)
         yield file
@@ -86,11 +120,11 @@ def publish_file(
                 os.replace(draft.path, location.path)
             else:
                 with write_errors(location, _EITHER):
-                    access.copy(draft, location, [""])
+                    operations.copy(draft, location, [""])
         finally:
             with suppress(OSError):
                 if lock.held():
-                    access.delete(draft, [""])
+                    operations.delete(draft, [""])
 
 
 def write_file(location: Location, content: bytes) -> None:
@@ -100,4 +134,4 @@ def write_file(location: Location, content: bytes) -> None:
             file.write(content)
     else:  # One request does it, and can be repeated.
         with write_errors(location, _EITHER):
-            access.write(location, "", content)
+            operations.write(location, "", content)

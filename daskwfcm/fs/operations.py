@@ -7,6 +7,7 @@ for a pattern, and so does zarr when it deletes. Nothing that stores data may ca
 import errno
 import os
 import re
+import stat
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,8 +15,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import TypeVar
 
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.permissions import copy_permissions
+from daskwfcm.fs.location import Location
 
 T = TypeVar("T")
 # A local file has such a name until it is whole. zarr names its own in the same way.
@@ -29,6 +29,7 @@ _BATCH = 1024
 _NOT_EMPTY_OR_GONE = (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT)
 # Each file system calls the time of a file's last change by one of these names.
 _TIMES = ("mtime", "LastModified", "Last-Modified", "last_modified", "updated", "created")
+_ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default")
 
 
 def read(location: Location, name: str = "") -> bytes | None:
@@ -150,3 +151,33 @@ def delete_folders(location: Location, names: Iterable[str]) -> None:
             except OSError as error:
                 if location.local and error.errno not in _NOT_EMPTY_OR_GONE:
                     raise
+
+
+def copy_permissions(old: str, new: str) -> None:
+    """Copy the mode, group, owner and access lists, as far as the user and the disk allow."""
+    try:
+        status = os.stat(old)
+    except FileNotFoundError:
+        return
+    # AttributeError means that this operating system has no such call.
+    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+        with suppress(OSError, AttributeError):
+            os.chown(new, owner, group)
+    for name in _ACCESS_LISTS:
+        with suppress(OSError, AttributeError):
+            os.removexattr(new, name)
+        with suppress(OSError, AttributeError):
+            os.setxattr(new, name, os.getxattr(old, name))
+    with suppress(OSError):  # Some mounted disks have no modes.
+        os.chmod(new, stat.S_IMODE(status.st_mode))
+
+
+def copy_permissions_below(old: str, new: str, usual_file: str) -> None:
+    """Each entry follows its namesake in ``old``, or else ``old`` itself or its ``usual_file``."""
+    for folder, folders, files in os.walk(new, topdown=False):
+        for names, usual in ((files, os.path.join(old, usual_file)), (folders, old)):
+            for name in names:
+                path = os.path.join(folder, name)
+                namesake = os.path.join(old, os.path.relpath(path, new))
+                same_kind = os.path.isdir if names is folders else os.path.isfile
+                copy_permissions(namesake if same_kind(namesake) else usual, path)

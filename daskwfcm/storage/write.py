@@ -1,10 +1,15 @@
-"""Write a Dataset as plain zarr: sealed chunks, none left out, and the root last."""
+"""Write a Dataset as plain zarr: sealed chunks, none left out, and the root last.
+
+A store that exists gains and replaces rows in one commit, which writes only their chunks.
+"""
 
 import itertools
 import math
 import uuid
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -12,6 +17,7 @@ import xarray as xr
 import zarr
 
 from daskwfcm.data.dimensions import OBJECT
+from daskwfcm.data.windows import WINDOW
 from daskwfcm.engine.blocks import (
     NARROWEST_ROW,
     Array,
@@ -21,15 +27,18 @@ from daskwfcm.engine.blocks import (
 )
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
-from daskwfcm.errors import InputError
-from daskwfcm.ingest.windows import WINDOW
-from daskwfcm.storage import access
-from daskwfcm.storage.chunks import ChunkWriter
+from daskwfcm.errors import ClusterError, InputError
+from daskwfcm.fs import operations
+from daskwfcm.fs.location import Location
+from daskwfcm.fs.lock import Lock
+from daskwfcm.storage.chunks import (
+    SHARE,
+    CheckedArray,
+)
+from daskwfcm.storage.commit import Draft, amend, publish
 from daskwfcm.storage.encoding import MULTIINDEX, encode, plain_attrs
-from daskwfcm.storage.location import Location
-from daskwfcm.storage.publishing import Draft, publish
-from daskwfcm.storage.reading import LOADED, read_name
-from daskwfcm.storage.records import (
+from daskwfcm.storage.format import (
+    COMPRESSORS,
     COORDINATES,
     KIND,
     MARKER,
@@ -38,15 +47,43 @@ from daskwfcm.storage.records import (
     Attributes,
     Metadata,
     WrittenArray,
+    chunk_key,
+    compact,
+    sealed_chunk,
 )
-from daskwfcm.storage.seals import COMPRESSORS
-from daskwfcm.storage.stored_rows import LATEST, window_name
+from daskwfcm.storage.read import LOADED, read_name
+from daskwfcm.storage.stored_objects import LATEST, StoredObjects, read_rows, window_name
 
 # The progress bar counts at most this many steps for an array, whatever its number of chunks.
 _STEPS = 100
 # Each append writes the last chunk again, so the chunks of a store that may grow have at most so
 # many bytes and, since text is slow to encode, so many rows. docs/appending.md has measurements.
 _GROWING_BYTES, _GROWING_ROWS = 4 * 2**20, 2**13
+
+
+@dataclass(frozen=True)
+class ChunkWriter:
+    """Writes blocks that are the chunks of one array, from the chunk ``first`` of its rows on."""
+
+    place: Location
+    lock: Lock
+    name: str
+    array: WrittenArray
+    dtype: np.dtype
+    fill_value: object
+    first: int = 0
+
+    def __call__(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+        index = (block_id[0] + self.first, *block_id[1:]) if block_id else ()
+        values = np.asarray(block, self.dtype)  # A lazy array may not have the type it claims.
+        if values.shape != self.array.chunks:
+            values = np.full(self.array.chunks, self.fill_value, self.dtype)
+            values[tuple(map(slice, block.shape))] = block
+        content = sealed_chunk(values, self.array.seal(self.name, index))
+        if not self.lock.held():
+            raise ClusterError(f"A worker cannot see the output folder {self.place}. {SHARE}")
+        operations.write(self.place, chunk_key(self.name, index), content)
+        return np.ones((1,) * block.ndim, np.int64)
 
 
 def rows_per_chunk(row_bytes: int) -> int:
@@ -121,7 +158,7 @@ def _write_now(data: np.ndarray, writer: ChunkWriter) -> None:
         region = tuple(slice(i * s, (i + 1) * s) for i, s in zip(index, steps, strict=True))
         writer(np.asarray(data[region], data.dtype), index)
 
-    access.each(write_one, itertools.product(*map(range, counts)), access.CHUNKS_AT_ONCE)
+    operations.each(write_one, itertools.product(*map(range, counts)), operations.CHUNKS_AT_ONCE)
 
 
 def write_chunks(
@@ -208,3 +245,102 @@ def write_store(
         for latest in write_chunks(jobs, progress, [some.max() for some in times]):
             attrs[LATEST] = [(len(times[0]), latest.item())]
         draft.commit(metadata.finish(attrs, written))
+
+
+@dataclass(frozen=True)
+class Amendment:
+    """The first of the new rows take the place of stored ones, and the rest go at the end."""
+
+    rows: Mapping[str, Array]  # This has the values to store, for each array along the objects.
+    replaced: np.ndarray  # These are the rows of the store that give way, in ascending order.
+    attrs: Attributes
+    array_attrs: Mapping[str, Attributes]
+    chunk_rows: int  # A store of format 1 that would not fill one such chunk is given them.
+
+
+def _owners(array: WrittenArray, renewed: np.ndarray, write_id: str) -> tuple[tuple[int, str], ...]:
+    """The writes of an array, once the chunks ``renewed`` belong to a new one."""
+    mine = set(renewed.tolist())
+    ends = {
+        number + 1 for number in mine if array.covers((number + 1, *[0] * len(array.shape[1:])))
+    }
+    writes: list[tuple[int, str]] = []
+    for number in sorted({0, *(first for first, _ in array.writes), *mine, *ends}):
+        owner = write_id if number in mine else array.write_id((number,)) or write_id
+        if not writes or writes[-1][1] != owner:
+            writes.append((number, owner))
+    return tuple(writes)
+
+
+def _patched(
+    reader: CheckedArray, span: tuple[int, int], places: np.ndarray, new: np.ndarray
+) -> np.ndarray:
+    """One chunk's rows: the stored ones, with the new ones in their places."""
+    start, stop = span
+    chunk = np.empty((stop - start, *new.shape[1:]), new.dtype)
+    kept = read_rows(reader, start, min(stop, reader.shape[0]))
+    chunk[: len(kept)] = kept
+    chunk[places - start] = new
+    return chunk
+
+
+def _jobs(
+    reader: CheckedArray, new: Array, places: np.ndarray, touched: np.ndarray, writer: ChunkWriter
+) -> Iterator[tuple[Array, ChunkWriter]]:
+    """Each touched chunk that holds stored rows, and then the chunks with only new ones."""
+    step, total = writer.array.chunks[0], writer.array.shape[0]
+    for number in touched.tolist():
+        span = (number * step, min(total, (number + 1) * step))
+        own = slice(*np.searchsorted(places, span).tolist())
+        chunk: Array
+        if isinstance(new, da.Array):
+            held = dask.delayed(reader, traverse=False)
+            task = dask.delayed(_patched)(held, span, places[own], new[own])
+            chunk = da.from_delayed(task, (span[1] - span[0], *new.shape[1:]), new.dtype)
+        else:
+            chunk = _patched(reader, span, places[own], new[own])
+        yield chunk, replace(writer, first=number)
+    first = math.ceil(reader.shape[0] / step)
+    yield new[int(np.searchsorted(places, first * step)) :], replace(writer, first=first)
+
+
+def amend_store(
+    stored: StoredObjects, lock: Lock, change: Amendment, progress: bool | None
+) -> None:
+    """Open readers keep their own rows, and get an error for chunks in which any changed."""
+    raw, count, write_id = stored.raw, stored.count, new_write_id()
+    total = count + len(next(iter(change.rows.values()))) - len(change.replaced)
+    places = np.concatenate([change.replaced, np.arange(count, total)])
+    files: dict[str, Attributes] = {
+        name: array.metadata.to_dict() for name, array in raw.arrays.items()
+    }
+    written = {
+        name: replace(old, writes=old.writes or ((0, write_id),))
+        for name, old in raw.store.written.items()
+    }
+    touched, in_place = {}, not len(change.replaced)
+    for name in change.rows:
+        old, (step, *others) = raw.store.written[name], written[name].chunks
+        if not old.writes and max(count, step) < change.chunk_rows:
+            step, in_place = change.chunk_rows, False
+        shape, chunks = (total, *old.shape[1:]), (step, *others)
+        renewed = np.unique(change.replaced // step)
+        writes = _owners(written[name], renewed, write_id)
+        written[name] = WrittenArray(shape, chunks, writes)
+        grid = {"name": "regular", "configuration": {"chunk_shape": chunks}}
+        files[name] |= {"shape": shape, "chunk_grid": grid}
+        # Where xarray has appended, it may have left chunks out, so those are written too.
+        last = np.arange(min(count, old.shape[0]) // step, math.ceil(count / step))
+        touched[name] = np.union1d(renewed, last)
+    for name, attrs in change.array_attrs.items():
+        files[name]["attributes"] = {**raw.arrays[name].attrs, **attrs}
+    with amend(lock, written, in_place) as draft:
+        writers = {name: chunk_writer(draft, raw.arrays[name], written[name]) for name in touched}
+        jobs = (
+            job
+            for name, new in change.rows.items()
+            for job in _jobs(stored.reader(name), new, places, touched[name], writers[name])
+        )
+        write_chunks(jobs, progress)
+        metadata = Metadata({f"{name}/{ROOT}": compact(file) for name, file in files.items()})
+        draft.commit(metadata.finish(change.attrs, written))

@@ -24,8 +24,8 @@ from dataclasses import dataclass
 import psutil
 
 from daskwfcm.errors import StoreError
-from daskwfcm.storage import access
-from daskwfcm.storage.location import Location
+from daskwfcm.fs import operations
+from daskwfcm.fs.location import Location
 
 logger = logging.getLogger("daskwfcm")
 _FOLDER = ".daskwfcm-lock"
@@ -67,10 +67,10 @@ def _lives(folder: Location, claim: re.Match[str]) -> bool:
         except psutil.AccessDenied:
             pass
     logger.warning("Waiting up to %g s for a sign of life from the writer in %s", _SILENCE, folder)
-    first, deadline = access.read(folder, name), time.monotonic() + _SILENCE
+    first, deadline = operations.read(folder, name), time.monotonic() + _SILENCE
     while first is not None and time.monotonic() < deadline:
         time.sleep(_HEARTBEAT / 5)
-        if access.read(folder, name) != first:
+        if operations.read(folder, name) != first:
             return True
     return False
 
@@ -91,15 +91,15 @@ class Lock:
             raise StoreError(f"Another writer took over {self.output}. Write one at a time.")
 
     def _renew(self) -> None:
-        access.write(self.folder, self.name, uuid.uuid4().hex.encode())
+        operations.write(self.folder, self.name, uuid.uuid4().hex.encode())
 
     def _rival(self) -> str | None:
         """The claim of another living writer. Those of dead ones are removed."""
-        for claim in filter(None, map(_CLAIM.match, access.contents(self.folder))):
+        for claim in filter(None, map(_CLAIM.match, operations.contents(self.folder))):
             if claim[0] != self.name:
                 if _lives(self.folder, claim):
                     return claim[0]
-                access.delete(self.folder, [claim.string])
+                operations.delete(self.folder, [claim.string])
         return None
 
     def _acquire(self) -> None:
@@ -112,7 +112,7 @@ class Lock:
                 self._renew()  # A writer that was leaving removed the empty folder.
             if self._rival() is None and self.held():
                 return
-            access.delete(self.folder, [self.name])
+            operations.delete(self.folder, [self.name])
             time.sleep(_STEP_BACK * random.SystemRandom().random())
             if rival := self._rival():
                 raise StoreError(
@@ -144,5 +144,5 @@ def locked(output: Location) -> Iterator[Lock]:
             heart.join()
         _active.discard(name)
         with suppress(OSError):  # The next writer removes a claim that stays behind.
-            access.delete(lock.folder, [name])
-            access.delete_folders(lock.folder, [""])
+            operations.delete(lock.folder, [name])
+            operations.delete_folders(lock.folder, [""])
