@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from daskwfcm.evaluation.selection import sweep
     from daskwfcm.evaluation.stability import stability
     from daskwfcm.fleet.history import changes, drift, transitions
-    from daskwfcm.ingest.arrays.samples import from_samples, to_grid
-    from daskwfcm.ingest.distributions import from_distributions
-    from daskwfcm.ingest.histograms.binned import from_histograms
-    from daskwfcm.ingest.regridding import regrid
-    from daskwfcm.ingest.tables.table import from_table
+    from daskwfcm.ingest.arrays.from_samples import from_samples, to_grid
+    from daskwfcm.ingest.from_distributions import from_distributions
+    from daskwfcm.ingest.from_histograms import from_histograms
+    from daskwfcm.ingest.regrid import regrid
+    from daskwfcm.ingest.tables.from_table import from_table
     from daskwfcm.storage.quantiles import open_quantiles, write_quantiles
 
 # "plot" is public too. It is left out here so that "import *" works without matplotlib.
@@ -74,11 +74,11 @@ _HOMES = {
     "evaluation.indices": ("validity",),
     "fleet.history": ("changes", "drift", "transitions"),
     "evaluation.selection": ("sweep",),
-    "ingest.distributions": ("from_distributions",),
-    "ingest.histograms.binned": ("from_histograms",),
-    "ingest.regridding": ("regrid",),
-    "ingest.arrays.samples": ("from_samples", "to_grid"),
-    "ingest.tables.table": ("from_table",),
+    "ingest.from_distributions": ("from_distributions",),
+    "ingest.from_histograms": ("from_histograms",),
+    "ingest.regrid": ("regrid",),
+    "ingest.arrays.from_samples": ("from_samples", "to_grid"),
+    "ingest.tables.from_table": ("from_table",),
     "storage.quantiles": ("open_quantiles", "write_quantiles"),
 }
 

@@ -25,7 +25,7 @@ def _quantile_store(
 ) -> "Location | None":
     """The input, if it is one store that already holds quantiles."""
     from daskwfcm.fs.location import Location
-    from daskwfcm.ingest.finding import find_files
+    from daskwfcm.ingest.files import find_files
     from daskwfcm.storage.quantiles import open_data
 
     if len(inputs) > 1:

@@ -12,7 +12,7 @@ _PAGE_MARK = b'<meta name="generator" content="daskwfcm demo">'
 
 def _is_own(path: str) -> bool:
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.commit import ROOT
+    from daskwfcm.storage.format import ROOT
     from daskwfcm.storage.read import open_store
 
     if path.endswith(".html"):

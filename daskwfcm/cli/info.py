@@ -47,7 +47,7 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any] | None) -> N
 def _describe_ours(given: str, location: "Location") -> dict[str, Any] | None:
     """The facts of what daskwfcm has written, or None for anything else."""
     from daskwfcm.errors import StoreError
-    from daskwfcm.ingest.finding import find_files
+    from daskwfcm.ingest.files import find_files
     from daskwfcm.storage.checkpoints import describe
 
     is_named_as_store = str(location).endswith(".zarr") and "*" not in given

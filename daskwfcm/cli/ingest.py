@@ -100,7 +100,7 @@ def ingest_files(
     ``options`` holds the values of ``reading_options``. The work runs on the active cluster.
     """
     from daskwfcm.fs.location import Location
-    from daskwfcm.ingest.finding import find_files
+    from daskwfcm.ingest.files import find_files
     from daskwfcm.storage import quantiles
     from daskwfcm.storage.append import Growth, check_modes, check_output, with_keys_loaded
 

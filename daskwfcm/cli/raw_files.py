@@ -12,9 +12,8 @@ import click
 from daskwfcm.cli.reading_flags import read_files, reading_options
 
 if TYPE_CHECKING:
-    from daskwfcm.ingest.finding import StorageOptions
+    from daskwfcm.ingest.files import File, StorageOptions
     from daskwfcm.ingest.guessing.proposal import Proposal
-    from daskwfcm.ingest.sources import File
 
 _TRIALS = 5  # Each trial may bring advice, such as a unit, that the next one has to confirm.
 
@@ -42,7 +41,7 @@ def _try(proposal: "Proposal", files: Sequence["File"], storage_options: "Storag
     """Read the files by the proposed flags, and add the flags that warnings and errors advise."""
     from daskwfcm.errors import DataWarning, InputError
     from daskwfcm.ingest.limits import TRIAL_BYTES
-    from daskwfcm.ingest.tables.notes import SKIP_ADVICE
+    from daskwfcm.ingest.tables.piece import SKIP_ADVICE
 
     for _ in range(_TRIALS):
         before = len(proposal.flags)
@@ -77,11 +76,10 @@ def _try(proposal: "Proposal", files: Sequence["File"], storage_options: "Storag
 
 def describe_files(source: str, storage_options: "StorageOptions") -> dict[str, Any]:
     from daskwfcm.fs.location import Location
-    from daskwfcm.ingest.finding import find_files
+    from daskwfcm.ingest.files import ARRAYS, find_files
     from daskwfcm.ingest.guessing.outlines import propose_for_arrays
     from daskwfcm.ingest.guessing.roles import propose_for_table
     from daskwfcm.ingest.limits import FEWEST_OBJECTS
-    from daskwfcm.ingest.sources import ARRAYS
 
     files = find_files(source, storage_options)
     are_arrays = files[0].kind() in ARRAYS

@@ -12,9 +12,8 @@ from daskwfcm.cli import common
 if TYPE_CHECKING:
     import xarray as xr
 
-    from daskwfcm.ingest.finding import StorageOptions
-    from daskwfcm.ingest.histograms.bins import GivenTail
-    from daskwfcm.ingest.sources import File
+    from daskwfcm.ingest.files import File, StorageOptions
+    from daskwfcm.ingest.quantiles import GivenTail
 
 
 def _names(
@@ -31,7 +30,7 @@ def _marks(
     """In one use of the option, the values after COLUMN=VALUE are for that column too."""
     marks = []
     for text in texts:
-        from daskwfcm.ingest.na_values import split_mark
+        from daskwfcm.ingest.options import split_mark
 
         column = None
         for item in _names(context, option, (text,)) or ():
@@ -184,21 +183,21 @@ def read_files(
 
     ``after`` is the store that they will be appended to.
     """
-    from daskwfcm.ingest.sources import ARRAYS
+    from daskwfcm.ingest.files import ARRAYS
 
     options = dict(options)
     group = options.pop("group")
     if files[0].kind() not in ARRAYS:
-        from daskwfcm.ingest.tables.table import from_table
+        from daskwfcm.ingest.tables.from_table import from_table
 
         if group is not None:
             raise click.UsageError(f"--group describes arrays. Leave it out for {files[0].name}.")
         options["after"] = after
         return from_table(files, **options, storage_options=storage_options, progress=progress), 0
 
-    from daskwfcm.ingest.arrays.request import Request
-    from daskwfcm.ingest.arrays.routing import open_archives, read_archives
-    from daskwfcm.ingest.earlier import Earlier
+    from daskwfcm.ingest.arrays.dimensions import Request
+    from daskwfcm.ingest.arrays.from_samples import open_archives, read_archives
+    from daskwfcm.ingest.previous_store import Earlier
 
     understood = inspect.signature(Request.parse).parameters
     for name in [name for name in options if name not in understood]:

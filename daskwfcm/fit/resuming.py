@@ -13,6 +13,7 @@ import numpy as np
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.errors import InputError
 from daskwfcm.fit.options import Choices, GivenPrototypes, Options
+from daskwfcm.fs.atomic_file import check_writable
 from daskwfcm.fs.location import Location
 from daskwfcm.kernel.sums import Sums
 from daskwfcm.method.compression import Compression
@@ -23,7 +24,6 @@ from daskwfcm.solver.problem import ScoredSolution, Solution
 from daskwfcm.solver.refinement import Finalist
 from daskwfcm.solver.survey import Survey, SurveyPlan
 from daskwfcm.storage.checkpoints import read_checkpoint, write_checkpoint
-from daskwfcm.storage.commit import check_writable
 
 Record: TypeAlias = dict[str, Any]  # JSON that may hold arrays
 _REMEDY = "Repeat the call that made it, or give another checkpoint path to start afresh."

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.selecting import Column
+from daskwfcm.ingest.columns import Column
 
 # Loggers fill a gap with nines, or with the last value of a type; NetCDF has a default of its own.
 _NINES = re.compile(r"-?(?:9{2,}0*(?:\.9+)?|9\.9+|[67]999)|-9")

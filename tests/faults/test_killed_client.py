@@ -18,7 +18,8 @@ from tests.faults.processes import SMALL, running
 # Imports come first, so that every moment falls in the work itself.
 SCRIPT = """
 import sys
-import daskwfcm as dw, dask.dataframe, daskwfcm.evaluation.describe, daskwfcm.ingest.tables.table
+import daskwfcm as dw, dask.dataframe, daskwfcm.evaluation.describe
+import daskwfcm.ingest.tables.from_table
 from daskwfcm.cli import main
 def command(line):
     main(line.split(), standalone_mode=False)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import daskwfcm as dw
 from daskwfcm.data.windows import Window
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.sorting import group_quantiles
+from daskwfcm.ingest.quantiles import group_quantiles
 
 LEVELS = [0, 0.1, 0.5, 0.77, 1]
 pytestmark = pytest.mark.filterwarnings("ignore:All-NaN slice")

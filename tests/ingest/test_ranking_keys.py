@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from daskwfcm.ingest.tables.arrow import distinct, places_among
+from daskwfcm.ingest.tables.keys import distinct, places_among
 
 KEYS = {
     "padded numbers": lambda n: f"sensor-{n:06}",

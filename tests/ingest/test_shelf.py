@@ -10,8 +10,8 @@ import pytest
 
 import daskwfcm as dw
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.tables import shelf
-from daskwfcm.ingest.tables.text import TextPiece
+from daskwfcm.ingest.tables import rows
+from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
 from tests.ingest.test_tables import DAYS, assert_equals_pandas, readings
 
 TABLE = readings()
@@ -74,7 +74,7 @@ def test_a_full_disk_only_costs_time(path, parsed, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(shelf.pickle, "dump", fail)
+        patch.setattr(rows.pickle, "dump", fail)
         q = dw.from_table(path, **DAYS)
     assert not shelved(path)
     assert_equals_pandas(q, TABLE)
@@ -87,7 +87,7 @@ def test_half_of_the_free_disk_is_left(path, monkeypatch):
     def shrinking(_folder):
         return usage._replace(free=100 - 30 * len(shelved(path)))
 
-    monkeypatch.setattr(shelf.shutil, "disk_usage", shrinking)
+    monkeypatch.setattr(rows.shutil, "disk_usage", shrinking)
     with dask.config.set(scheduler="synchronous"):
         q = dw.from_table(path, **DAYS)
     assert len(shelved(path)) == 2

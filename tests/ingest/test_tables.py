@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import daskwfcm as dw
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.tables import arrow
+from daskwfcm.ingest.tables import keys
 
 LEVELS = [0, 0.25, 0.6, 1]
 DAYS = {"object": "id", "variables": ["x", "y"], "time": "t", "window": "1D", "levels": LEVELS}
@@ -89,7 +89,7 @@ def test_many_keys_stay_lazy_and_reach_the_store(tmp_path, client, monkeypatch):
 
 def test_keys_hashed_by_several_threads(monkeypatch):
     monkeypatch.setattr(limits, "THREADED_ROWS", 100)
-    monkeypatch.setattr(arrow, "local_threads", lambda: 7)
+    monkeypatch.setattr(keys, "local_threads", lambda: 7)
     assert_equals_pandas(dw.from_table(readings(ids=500), **DAYS), readings(ids=500))
 
 

@@ -9,13 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.arrays.archives import SeveralGroups, open_archive
-from daskwfcm.ingest.arrays.conventions import axis_of, bounds_names, is_id, time_name
-from daskwfcm.ingest.arrays.preparing import sample_dimension
-from daskwfcm.ingest.finding import StorageOptions
+from daskwfcm.ingest.arrays.cf import axis_of, bounds_names, is_id, time_name
+from daskwfcm.ingest.arrays.dimensions import sample_dimension
+from daskwfcm.ingest.arrays.open import SeveralGroups, open_archive
+from daskwfcm.ingest.files import File, StorageOptions
 from daskwfcm.ingest.guessing.proposal import Proposal, choose_window, usual_step
 from daskwfcm.ingest.limits import PREVIEW_ROWS
-from daskwfcm.ingest.sources import File
 
 
 def _is_on_the_map(name: Hashable, variable: xr.Variable) -> bool:

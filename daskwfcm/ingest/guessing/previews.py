@@ -10,23 +10,16 @@ import pyarrow as pa
 
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.selecting import (
-    Header,
-    bare_name,
-    is_indirect,
-    is_position,
-    plain,
-    unit_in_name,
-)
-from daskwfcm.ingest.sources import File
-from daskwfcm.ingest.tables.arrow import TEXT
-from daskwfcm.ingest.tables.jsonlines import json_records
+from daskwfcm.ingest.columns import Header, bare_name, is_indirect, is_position, plain, unit_in_name
+from daskwfcm.ingest.files import File
+from daskwfcm.ingest.tables.formats.csv_dialect import DATE, NUMBER, is_datum, record
+from daskwfcm.ingest.tables.formats.csv_plan import Head, read_head
+from daskwfcm.ingest.tables.formats.jsonl import json_records
+from daskwfcm.ingest.tables.formats.parquet import open_parquet
+from daskwfcm.ingest.tables.formats.plan import sheet_heads
+from daskwfcm.ingest.tables.keys import TEXT
 from daskwfcm.ingest.tables.layout import Layout, Spelling
 from daskwfcm.ingest.tables.numbers import NA_WORDS
-from daskwfcm.ingest.tables.planning import sheet_heads
-from daskwfcm.ingest.tables.sniffing import Head, read_head
-from daskwfcm.ingest.tables.structure import DATE, NUMBER, is_datum, record
-from daskwfcm.ingest.tables.typed import open_parquet
 
 _DELIMITER_NAMES = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "spaces"}
 _TIME_NAME = re.compile(r"time|date|datum|stamp|epoch|yyyymmdd|^ts?$|^dt$")

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from daskwfcm.errors import InputError
+from daskwfcm.ingest.files import File
 from daskwfcm.ingest.guessing.previews import Preview, PreviewColumn, preview_table
 from daskwfcm.ingest.guessing.proposal import Proposal, choose_window, usual_step
 from daskwfcm.ingest.sentinels import Extremes, Suspect, suspects
-from daskwfcm.ingest.sources import File
-from daskwfcm.ingest.tables.table import from_table
+from daskwfcm.ingest.tables.from_table import from_table
 from daskwfcm.ingest.tables.times import DAY_OF_YEAR
 
 # These are matched against whole names, in lower case and without spaces or underscores.

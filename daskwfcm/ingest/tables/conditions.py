@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.na_values import Marks, is_listed, numbers_among
-from daskwfcm.ingest.selecting import Column, several
-from daskwfcm.ingest.tables.arrow import TEXT, mask, spellings, to_numpy
+from daskwfcm.ingest.columns import Column, several
+from daskwfcm.ingest.options import Marks, is_listed, numbers_among
+from daskwfcm.ingest.tables.keys import TEXT, mask, spellings, to_numpy
 
 GivenConditions: TypeAlias = str | Sequence[str] | Mapping[str, Marks] | None
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}

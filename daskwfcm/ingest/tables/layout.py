@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from daskwfcm.data.windows import Clock, Windowing
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.assembling import key_name
-from daskwfcm.ingest.deriving import Derivation
-from daskwfcm.ingest.histograms.bins import Tail
-from daskwfcm.ingest.na_values import NaValues
-from daskwfcm.ingest.selecting import Column, Header, plain, unit_in_name
-from daskwfcm.ingest.sources import File
+from daskwfcm.ingest.columns import Column, Header, plain, unit_in_name
+from daskwfcm.ingest.derived import Derivation
+from daskwfcm.ingest.files import File
+from daskwfcm.ingest.options import NaValues
+from daskwfcm.ingest.quantiles import Tail
+from daskwfcm.ingest.result import key_name
 from daskwfcm.ingest.tables.conditions import Condition
 
 FOUND_UNITS = "(units)"  # This labels a column of units that the user did not name.

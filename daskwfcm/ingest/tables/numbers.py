@@ -8,12 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.na_values import is_listed, numbers_among
-from daskwfcm.ingest.selecting import Column
-from daskwfcm.ingest.tables.arrow import TEXT, is_text, mask, matches, spellings, to_numpy
+from daskwfcm.ingest.columns import Column
+from daskwfcm.ingest.options import is_listed, numbers_among
+from daskwfcm.ingest.tables.keys import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import Layout
-from daskwfcm.ingest.tables.notes import BAD_VALUE, MISSING, SENTINEL
-from daskwfcm.ingest.tables.raw import Raw
+from daskwfcm.ingest.tables.piece import BAD_VALUE, MISSING, SENTINEL, Raw
 
 NA_WORDS = ("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "#n/a", "<na>", "\\n")
 _OTHER_MARK = {".": ",", ",": "."}

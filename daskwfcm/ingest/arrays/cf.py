@@ -1,0 +1,310 @@
+"""What the CF conventions say that a variable is, and which of its values are no readings."""
+
+import contextlib
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskwfcm.errors import InputError, listing
+from daskwfcm.ingest.columns import Column
+from daskwfcm.ingest.limits import DOUBTFUL_INVALID_SHARE
+from daskwfcm.ingest.options import is_listed
+from daskwfcm.ingest.result import TaskWarner
+from daskwfcm.ingest.sentinels import Extremes, suspects
+
+_NAMES = {
+    "y": ("lat", "latitude", "y", "rlat", "northing", "projection_y_coordinate", "grid_latitude"),
+    "x": ("lon", "long", "longitude", "x", "rlon", "easting", "projection_x_coordinate"),
+    "z": ("alt", "altitude", "elevation", "height", "depth", "lev", "level", "plev", "realization"),
+    "time": ("time",),
+}
+_UNITS = {"y": r"degrees?_?n(orth)?", "x": r"degrees?_?e(ast)?"}
+_ID_NAME = re.compile(r"(station|site|location|platform|buoy)_?(id|name)?", re.IGNORECASE)
+_PROJECTION_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
+# NetCDF gives these where nothing was written. Bytes have none, as every value may be in use.
+_DEFAULT_FILLS = {
+    **{"i2": -32767, "i4": -2147483647, "i8": -9223372036854775806},
+    **{"u2": 65535, "u4": 4294967295, "u8": 18446744073709551614},
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+}
+
+
+def axis_of(name: Hashable, variable: xr.Variable) -> str | None:
+    """Whether a variable gives a place along "x", "y" or "z", or a "time"."""
+    attrs = variable.attrs
+    said = {str(name).lower(), str(attrs.get("standard_name"))}
+    for axis, names in _NAMES.items():
+        in_degrees = re.fullmatch(_UNITS.get(axis, "(?!)"), str(attrs.get("units")).lower())
+        if said & set(names) or in_degrees or str(attrs.get("axis")).lower() == axis[0]:
+            return axis
+    return None
+
+
+def is_position(name: Hashable, variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "iuf" and axis_of(name, variable) in ("x", "y", "z")
+
+
+def is_id(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether a variable names stations or other features."""
+    return "cf_role" in variable.attrs or bool(_ID_NAME.fullmatch(str(name)))
+
+
+def is_projection(variable: xr.Variable) -> bool:
+    return variable.ndim == 0 and bool(_PROJECTION_ATTRS & set(variable.attrs))
+
+
+def holds_dates(variable: xr.Variable) -> bool:
+    """Whether the values are dates, of any calendar. Lazy ones are not read."""
+    if variable.dtype.kind != "O" or not variable.size:
+        return variable.dtype.kind == "M"
+    if variable.chunks:
+        return "calendar" in variable.encoding
+    return hasattr(variable.values.flat[0], "calendar")
+
+
+def time_name(dataset: xr.Dataset, given: Hashable) -> Hashable | None:
+    """The variable or dimension of this name; for "time", else the one that CF marks as time."""
+    if given in dataset.variables or given in dataset.dims:
+        return given
+    if given != "time":
+        return None
+    dated = [name for name, variable in dataset.variables.items() if holds_dates(variable)]
+    marked = [name for name in dated if axis_of(name, dataset.variables[name]) == "time"]
+    found = marked or [name for name in dated if name in dataset.dims]
+    return found[0] if len(found) == 1 else None
+
+
+def with_time_of_coverage(dataset: xr.Dataset) -> xr.Dataset:
+    """A satellite's daily map may give its time only in the attribute that ACDD defines."""
+    start = dataset.attrs.get("time_coverage_start")
+    if time_name(dataset, "time") is not None or not isinstance(start, str):
+        return dataset
+    time = pd.to_datetime(start, format="ISO8601", errors="coerce", utc=True)
+    return dataset if pd.isna(time) else dataset.assign_coords(time=time.tz_convert(None))
+
+
+def dimension_of(dataset: xr.Dataset, name: Hashable) -> Hashable:
+    """The dimension that a name stands for. Of a time's two, it is the one without stations."""
+    described = (v for n, v in dataset.variables.items() if is_id(n, v) or is_position(n, v))
+    of_stations = {variable.dims[0] for variable in described if variable.ndim == 1}
+    dims = dataset[name].dims
+    return ([dim for dim in dims if dim not in of_stations] or dims or [name])[-1]
+
+
+def bounds_names(dataset: xr.Dataset) -> set[Hashable]:
+    described = (v.attrs | v.encoding for v in dataset.variables.values())
+    return {attrs.get(key) for attrs in described for key in ("bounds", "climatology")}
+
+
+def bin_edges(
+    dataset: xr.Dataset, dims: Sequence[Hashable], names: Sequence[Hashable], where: str
+) -> list[xr.Variable]:
+    """The lower and upper edges of the bins, from their bounds, their edges, or two variables."""
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    given = [dataset.variables[name] for name in names if name in dataset.variables]
+    if len(given) == len(names) == 2:
+        return given
+    if len(given) == len(names) == 1:
+        bounds = dataset.variables.get((given[0].attrs | given[0].encoding).get("bounds"), given[0])
+        ends = [dim for dim, size in bounds.sizes.items() if dim not in sizes and size == 2]
+        if bounds.ndim > 1 and len(ends) == 1:
+            return [bounds.isel({ends[0]: end}) for end in (0, 1)]
+        fitting = [dim for dim, size in sizes.items() if size == bounds.size - 1]
+        if bounds.ndim == 1 and bounds.dims[0] not in sizes and len(fitting) == 1:
+            return [xr.Variable(fitting, part) for part in (bounds.values[:-1], bounds.values[1:])]
+    raise InputError(
+        f"{listing(names)} does not give the edges of bins in {where}. Name a coordinate "
+        "that has bounds, a variable with one more edge than there are bins, or two variables "
+        "with the lower and upper edges."
+    )
+
+
+def decoded_names(variable: xr.Variable) -> xr.Variable:
+    """Names from an array of characters, without their padding."""
+
+    def text(name: bytes | str) -> str:
+        if isinstance(name, bytes):
+            try:
+                return text(name.decode())
+            except UnicodeDecodeError:
+                return text(name.decode("latin-1"))
+        return name.strip(" \0") if isinstance(name, str) else ""
+
+    names = np.array([text(name) for name in variable.values.ravel().tolist()], object)
+    return xr.Variable(variable.dims, names.reshape(variable.shape), variable.attrs)
+
+
+def with_described_objects(dataset: xr.Dataset, sample_dims: set[Hashable]) -> xr.Dataset:
+    """Make coordinates of the positions, names and projection, and label stations by their ids."""
+    coords: dict[Hashable, xr.Variable] = {}
+    for name, variable in dataset.variables.items():
+        if is_projection(variable):
+            coords[name] = xr.Variable((), 0, variable.attrs)  # Only its attributes mean anything.
+        elif variable.dtype.kind == "S" or "char_dim_name" in variable.encoding:
+            if not sample_dims & set(variable.dims):
+                coords[name] = decoded_names(variable)
+        elif name in dataset.data_vars and not sample_dims & set(variable.dims):
+            horizontal = axis_of(name, variable) in ("x", "y")
+            if is_id(name, variable) or (
+                is_position(name, variable) and (horizontal or variable.size == 1)
+            ):
+                coords[name] = variable
+    spelled = {name for name in coords if coords[name].dtype.kind == "O"}
+    dataset = dataset.assign_coords(coords)
+    ids = [n for n, c in dataset.coords.items() if "cf_role" in c.attrs or n in spelled]
+    for name in sorted(ids, key=lambda name: "cf_role" not in dataset[name].attrs):
+        if dataset[name].ndim == 1 and dataset[name].dims[0] not in (*sample_dims, *dataset.coords):
+            dataset = labelled_by(dataset, name)
+    return dataset
+
+
+def labelled_by(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Label a dimension by a variable along it, if that tells all its entries apart."""
+    variable = dataset.variables[name].to_base_variable().compute()
+    if not variable.to_index().is_unique:
+        return dataset
+    return dataset.assign_coords({variable.dims[0]: variable})
+
+
+@dataclass(frozen=True)
+class Inspector:
+    """Looks at a variable's readings wherever they are computed, as that may be much later."""
+
+    name: Column
+    warner: TaskWarner
+    among: str
+
+    def inspect(self, block: np.ndarray, readings: int | None = None) -> None:
+        extremes = Extremes.of(block, readings)
+        if np.isinf(extremes.values).any():
+            raise InputError(
+                f"Variable {self.name!r} has infinite readings. To skip them, give "
+                "--na-values inf (na_values=numpy.inf)."
+            )
+        for suspect in suspects(self.name, extremes):
+            message = suspect.message(self.among)
+            self.warner.warn(suspect.option, message, "--na-values", suspect.option)
+
+
+def _numbers(attrs: Mapping[object, object], name: str) -> np.ndarray:
+    """The numbers in an attribute. Some writers give them as text."""
+    given = np.ravel(attrs.get(name, []))  # type: ignore[call-overload]
+    if given.dtype.kind in "iuf":
+        return given
+    with contextlib.suppress(ValueError):
+        words = " ".join(map(str, given)).replace(",", " ").split()
+        return np.array([float(word.strip("[]f")) for word in words])
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class _Packing:
+    """How stored numbers have become the values that xarray gives."""
+
+    stored: np.dtype
+    scale: float
+    offset: float
+    unsigned: bool
+
+    @classmethod
+    def of(cls, variable: xr.Variable) -> "_Packing":
+        encoding = variable.encoding
+        return cls(
+            np.dtype(encoding.get("dtype", variable.dtype)),
+            float(np.ravel(encoding.get("scale_factor", 1))[0]),
+            float(np.ravel(encoding.get("add_offset", 0))[0]),
+            str(encoding.get("_Unsigned")).lower() == "true",
+        )
+
+    def around(self, number: np.number) -> tuple[float, float]:
+        """The range of values that a number in an attribute stands for, despite rounding."""
+        if (
+            self.stored.kind in "iu"
+            and number.dtype.kind == "f"
+            and (self.scale, self.offset) != (1, 0)
+        ):
+            value = float(number)  # A float beside packed integers is meant as unpacked.
+        else:
+            wrap = 256**self.stored.itemsize if self.unsigned and number < 0 else 0
+            value = (float(number) + wrap) * self.scale + self.offset
+        if self.stored.kind in "iu":
+            return value - abs(self.scale) / 2, value + abs(self.scale) / 2
+        slack = abs(value) * float(np.finfo(np.float32).eps)
+        return value - slack, value + slack
+
+
+@dataclass(frozen=True)
+class _Screen:
+    marks: Sequence[float]
+    unwritten: tuple[float, float] | None
+    valid: tuple[float, float]
+    change: tuple[float, float] | None
+    inspector: Inspector
+    dtype: np.dtype
+
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        block = np.ma.filled(block.astype(self.dtype), np.nan)
+        block[is_listed(block, self.marks)] = np.nan
+        if self.unwritten:
+            block[(block >= self.unwritten[0]) & (block <= self.unwritten[1])] = np.nan
+        if self.valid != (-np.inf, np.inf):
+            outside = (block < self.valid[0]) | (block > self.valid[1])
+            self._doubt_range(block, block[outside])
+            block[outside] = np.nan
+        if self.change is None:
+            return block
+        self.inspector.inspect(block)  # After a conversion, a sentinel is no longer recognised.
+        return block * self.change[0] + self.change[1]
+
+    def _doubt_range(self, block: np.ndarray, invalid: np.ndarray) -> None:
+        many = invalid.size > DOUBTFUL_INVALID_SHARE * np.count_nonzero(block == block)
+        if many and len(np.unique(invalid[:1000])) > 10:
+            self.inspector.warner.warn(
+                f"range of {self.inspector.name}",
+                f"{invalid.size:,} {self.inspector.among} of {self.inspector.name!r}, from "
+                f"{invalid.min():g} to {invalid.max():g}, lie outside its valid range and are "
+                "skipped. If that range is out of date, remove the attribute (valid_range, "
+                "valid_min or valid_max) and call from_samples.",
+            )
+
+
+def screened(
+    variable: xr.Variable,
+    marks: Sequence[float],
+    change: tuple[float, float] | None,
+    inspector: Inspector,
+) -> xr.Variable:
+    """The variable with NaN for each missing value, times a factor, plus an offset.
+
+    With a ``change``, the readings are inspected here. Lazy data stays lazy.
+    """
+    attrs, encoding, packing = variable.attrs, variable.encoding, _Packing.of(variable)
+    marks = [*marks, *_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+    if (packing.scale, packing.offset) == (1, 0):
+        # xarray misses a value that is given more precisely than it is stored.
+        marks += [*_numbers(encoding, "missing_value")]
+    default = _DEFAULT_FILLS.get(packing.stored.str[1:])
+    filled = encoding.get("_FillValue") is not None or "_FillValue" in attrs
+    unwritten = None
+    if default and "source" in encoding and (packing.stored.kind == "f" or not filled):
+        unwritten = None if packing.unsigned else packing.around(packing.stored.type(default))
+
+    ends = [-np.inf, np.inf]
+    both = _numbers(attrs, "valid_range")
+    for end, name in enumerate(("valid_min", "valid_max")):
+        for number in both[end:][:1] if len(both) == 2 else _numbers(attrs, name)[:1]:
+            side = end if packing.scale > 0 else 1 - end
+            ends[side] = packing.around(number)[side]
+    valid = (ends[0], ends[1]) if ends[0] < ends[1] else (-np.inf, np.inf)
+    if not (marks or unwritten or change or valid != (-np.inf, np.inf)):
+        return variable
+    dtype = np.result_type(variable.dtype, np.float32)
+    screen = _Screen([*map(float, marks)], unwritten, valid, change, inspector, dtype)
+    if variable.chunks is None:
+        return xr.Variable(variable.dims, screen(variable.data), attrs)
+    meta = np.empty((0,) * variable.ndim, dtype)
+    return xr.Variable(variable.dims, variable.data.map_blocks(screen, meta=meta), attrs)

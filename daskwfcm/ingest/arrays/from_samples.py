@@ -1,0 +1,337 @@
+"""Quantile data from readings in a DataArray, a Dataset, NetCDF files or zarr stores.
+
+Archives are reduced as a grid where they are one, and else as the rows of a table.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import cast
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from daskwfcm.data.attributes import DERIVED, FOUND
+from daskwfcm.data.windows import Moment
+from daskwfcm.engine.blocks import Array
+from daskwfcm.errors import InputError
+from daskwfcm.ingest.arrays import dimensions, join
+from daskwfcm.ingest.arrays.cf import is_id, is_position, labelled_by, with_time_of_coverage
+from daskwfcm.ingest.arrays.dimensions import (
+    Archive,
+    Request,
+    Shape,
+    as_archive,
+    instants,
+    is_timed,
+)
+from daskwfcm.ingest.arrays.grid import projections, storable_attrs, to_grid
+from daskwfcm.ingest.arrays.open import open_archive
+from daskwfcm.ingest.arrays.ragged import EDGES, as_rows, is_tabular
+from daskwfcm.ingest.arrays.reduce import Cells, reduce_archive
+from daskwfcm.ingest.columns import Names
+from daskwfcm.ingest.derived import (
+    GivenCircular,
+    GivenCycle,
+    GivenDifference,
+    Recipe,
+    count_steps,
+    usual_step,
+)
+from daskwfcm.ingest.files import File, Paths, StorageOptions, find_files, is_paths
+from daskwfcm.ingest.options import GivenNaValues, GivenUnits
+from daskwfcm.ingest.previous_store import After, Earlier, continues
+from daskwfcm.ingest.result import quantile_array
+from daskwfcm.ingest.tables.from_table import read_table
+from daskwfcm.ingest.tables.layout import Layout
+
+__all__ = ["from_samples", "to_grid"]
+
+
+def from_samples(
+    data: xr.DataArray | xr.Dataset | Paths,
+    sample_dim: str | Sequence[str] = "time",
+    *,
+    levels: int | ArrayLike = 32,
+    window: str | None = None,
+    timezone: str | None = None,
+    min_count: int = 1,
+    object: Names = None,
+    variables: Names = None,
+    closed: str | None = None,
+    until: Moment | None = None,
+    cycle: GivenCycle = None,
+    circular: GivenCircular = None,
+    difference: GivenDifference = None,
+    per: str | None = None,
+    after: After = None,
+    duplicates: str | None = None,
+    na_values: GivenNaValues = None,
+    units: GivenUnits = None,
+    group: str | None = None,
+    storage_options: StorageOptions = None,
+) -> xr.DataArray:
+    """Take exact quantiles of the readings along ``sample_dim``, skipping NaN.
+
+    What CF marks as missing is skipped too, and ragged arrays give an object for each station.
+
+    Parameters
+    ----------
+    data
+        A Dataset, whose data variables are the variables, or a DataArray, which is one variable
+        unless it has a dimension ``variable``. Every point of the other dimensions is an object.
+        Or paths, folders, globs and URLs of NetCDF files and zarr stores, which are joined.
+    sample_dim
+        The dimension, or dimensions, that the readings lie along, or a variable of times.
+    levels
+        A number of evenly spread levels, or the levels themselves.
+    window
+        Make an object of each window of time, such as ``"6h"``, ``"1D"``, ``"1W"`` or ``"MS"``.
+    timezone
+        Cut windows by the clock of this zone. Times without a zone are then taken as UTC.
+    min_count
+        A cell with fewer readings is missing.
+    object
+        The dimensions, ids or ``"filename"`` that name an object. All else is pooled.
+    variables
+        The variables to read, by name or pattern. The default is all that hold readings.
+    closed, until, cycle, circular, difference, per, after
+        As in ``from_table``. ``True`` stands for all the variables.
+    duplicates, na_values, units, storage_options
+        As in ``from_table``.
+    group
+        The group to read, in files that have several.
+
+    Returns
+    -------
+    Quantile data, lazy if ``data`` is, with the readings of each cell in ``count``.
+    ``to_grid`` puts it, or memberships and labels made from it, back on the grid.
+
+    Examples
+    --------
+    >>> data = xr.DataArray([[1.0, float("nan"), 3.0]], dims=("station", "time"), name="wind")
+    >>> from_samples(data, levels=[0, 0.5, 1]).values
+    array([[[1., 2., 3.]]])
+    """
+    request = Request.parse(
+        sample_dim,
+        levels=levels,
+        window=window,
+        timezone=timezone,
+        min_count=min_count,
+        object=object,
+        variables=variables,
+        closed=closed,
+        until=until,
+        cycle=cycle,
+        circular=circular,
+        difference=difference,
+        per=per,
+        earlier=Earlier.open(after, storage_options),
+        duplicates=duplicates,
+        na_values=na_values,
+        units=units,
+    )
+    if is_paths(data):
+        files = find_files(cast(Paths, data), storage_options)
+        return read_archives(open_archives(files, request, group, storage_options), request)[0]
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise InputError(
+            f"from_samples takes a DataArray, a Dataset or paths, not {type(data).__name__}. Name "
+            "the axes, as in xarray.DataArray(values, dims=('station', 'time')), or use from_table."
+        )
+    if group is not None or (storage_options is not None and after is None):
+        raise InputError("group and storage_options describe files. Leave them out for arrays.")
+    return read_archives([as_archive(data)], request)[0]
+
+
+def open_archives(
+    files: Sequence[File], request: Request, group: str | None, storage_options: StorageOptions
+) -> list[Archive]:
+    """A key that the path supplies, such as ``filename``, becomes a coordinate of one value."""
+    archives = []
+    for file in files:
+        dataset = open_archive(file, group, request.variables, storage_options)
+        dataset = with_time_of_coverage(dataset)
+        absent = [k for k in request.keys if k not in dataset.variables and k not in dataset.dims]
+        supplied = {key: file.supplies[own] or "" for key in absent if (own := file.supplied(key))}
+        archives.append(Archive(file.name, dataset.assign_coords(supplied)))
+    return archives
+
+
+def _with_keys_as_dimensions(archive: Archive, shape: Shape, parting: list[Hashable]) -> Archive:
+    """Make a dimension of each single value that names the object, with its position along it."""
+    dataset = archive.dataset
+    for key in shape.keys:
+        if key not in dataset.dims and dataset[key].ndim == 1:
+            dataset = labelled_by(dataset, key)
+    if not parting:
+        return replace(archive, dataset=dataset)
+    described = {
+        name: coord.set_dims([parting[0]])
+        for name, coord in dataset.coords.variables.items()
+        if not coord.ndim and name not in parting
+        if is_position(name, coord) or is_id(name, coord)
+    }
+    names = list(archive.readings.values())
+    dataset = dataset[names].expand_dims(parting).assign_coords(described)
+    return replace(archive, dataset=dataset)
+
+
+def _squeezed(archive: Archive, shape: Shape) -> Archive:
+    """Once the user has said what an object is, a dimension of one entry only describes it."""
+    dataset = archive.dataset
+    kept = {*shape.along, *(dim for key in shape.keys for dim in dataset[key].dims)}
+    single = [dim for dim, size in dataset.sizes.items() if size == 1 and dim not in kept]
+    return replace(archive, dataset=dataset.squeeze(single))
+
+
+def _one_after_another(parts: Sequence[Cells]) -> Cells:
+    if len(parts) == 1:
+        return parts[0]
+    coords = {
+        name: xr.Variable.concat([part.coords[name] for part in parts], "object")
+        for name in parts[0].coords
+        if all(name in part.coords for part in parts)
+    }
+    ends = [part.ends for part in parts if part.ends is not None]
+    return Cells(_joined([part.values for part in parts]), coords, _joined(ends) if ends else None)
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    lazy = any(isinstance(one, da.Array) for one in arrays)
+    return da.concatenate(arrays) if lazy else np.concatenate(arrays)
+
+
+def _pooled_totals() -> InputError:
+    return InputError(
+        "--difference (difference=) needs one total for each object and time, but several "
+        "dimensions are pooled. Add them to --object (object=), or leave them out of --time."
+    )
+
+
+def _with_steps(
+    recipe: Recipe, archives: Sequence[Archive], shape: Shape, request: Request
+) -> Recipe:
+    """The step of a total on a grid is the usual one between the grid's times."""
+    if len(shape.along) > 1:
+        raise _pooled_totals()
+    if request.earlier is not None:
+        recipe = request.earlier.with_stored_steps(recipe)
+    if not is_timed(archives[0].dataset, shape):
+        if request.derivation.per is not None:
+            raise InputError(
+                f"--per (per=) needs times in the coordinate {shape.along[-1]!r}. Assign them, or "
+                "leave it out."
+            )
+        recipe = replace(recipe, is_timed=False)
+    steps: Counter[float] = Counter()
+    for archive in archives:
+        lengths = np.diff(np.unique(instants(archive.dataset, shape)))
+        steps += count_steps(lengths) if recipe.is_timed else Counter(lengths.tolist())
+    return recipe.with_steps(dict.fromkeys(recipe.steps, usual_step(steps)))
+
+
+def _from_grids(
+    archives: Sequence[Archive], recipe: Recipe, shape: Shape, request: Request
+) -> xr.DataArray:
+    recipe = _with_steps(recipe, archives, shape, request) if recipe.steps else recipe
+    parts = [cells for one in archives if (cells := reduce_archive(one, recipe, shape, request))]
+    if not parts:
+        assert request.windowing is not None
+        raise request.windowing.none_complete()
+    cells = _one_after_another(parts)
+    coords = cells.coords | recipe.variable_coords()
+    if cells.ends is not None and request.windowing is not None:
+        coords |= recipe.end_coords(cells.ends, request.earlier is not None)
+    count = cells.values[..., -1].astype(np.int64)
+    return quantile_array(cells.values[..., :-1], request.levels, recipe.names, coords, count=count)
+
+
+def _from_rows(
+    archives: Sequence[Archive],
+    recipe: Recipe,
+    shape: Shape,
+    request: Request,
+    parting: Sequence[Hashable],
+) -> xr.DataArray:
+    labels = recipe.sources
+    rows = as_rows(archives, labels, shape, request, parting)
+    if rows.pooled and recipe.steps:
+        raise _pooled_totals()
+    derivation = replace(
+        request.derivation,
+        circular={str(labels[at]): turn for at, turn in recipe.turns.items()},
+        difference=tuple(str(labels[at]) for at in recipe.steps),
+    )
+    duplicates = request.duplicates
+    if duplicates in ("warn", "drop") and (rows.pooled or rows.time is None):
+        raise InputError(
+            "--duplicates (duplicates=) needs a date for each reading of an object, which these "
+            "arrays do not have. Leave it out."
+        )
+    duplicates = "keep" if rows.pooled else duplicates
+    timed = rows.time is not None and (request.needs_times or duplicates != "keep")
+    layout = Layout(
+        keys=tuple(rows.keys),
+        time=(rows.time,) if timed else (),
+        variables=tuple(map(str, labels)),
+        attach=tuple(rows.attach),
+        bins=EDGES if request.bins else (),
+        cumulative=request.cumulative,
+        tail=request.tail,
+        windowing=request.windowing,
+        derivation=derivation,
+        duplicates=(duplicates or "warn") if timed else None,
+    )
+    lazy = any(a.dataset[name].chunks for a in archives for name in a.readings.values())
+    frame = rows.frame if lazy else rows.frame.compute().reset_index(drop=True)
+    q = read_table(
+        frame, layout, request.levels, request.min_count, None, request.progress, request.earlier
+    )
+    known = archives[0].dataset.variables
+    for name in (*rows.keys, *rows.attach):
+        if name in q.coords and name in known:
+            q[name].attrs.update(storable_attrs(known[name].attrs))
+    described = {} if request.bins else recipe.variable_coords()
+    described.pop(DERIVED, None)  # Only the table has seen the steps of the totals.
+    return q.assign_coords(variable=recipe.names).assign_coords(described)
+
+
+def read_archives(archives: Sequence[Archive], request: Request) -> tuple[xr.DataArray, int]:
+    """Return the quantiles, and the number of values that they are taken from."""
+    shape = dimensions.find_shape(archives, request)
+    archives = dimensions.with_readings(archives, request, shape)
+    if request.windowing is not None and request.windowing.clock.closed is None:
+        dimensions.warn_if_times_end_intervals(archives[0], shape)
+    archives, units = dimensions.comparable(archives, request)
+    labels = list(units)
+    arrays = {k: a.dataset.variables[name] for a in archives for k, name in a.readings.items()}
+    long_names = [str(arrays[label].attrs.get("long_name", "")) for label in labels]
+    recipe = request.derivation.applied_to(
+        labels,
+        list(units.values()),
+        continues(request.earlier) and not request.variables,
+        long_names,
+    )
+    size = sum(a.dataset[name].size for a in archives for name in a.readings.values())
+    if shape.keys:
+        archives = [_squeezed(archive, shape) for archive in archives]
+
+    tabular = bool(request.bins) or is_tabular(archives[0], shape)
+    groups, parting = join.sort_by_points(archives, shape)
+    if tabular or join.share_points(groups, shape, parting):
+        order = {archive.name: at for at, archive in enumerate(archives)}
+        ordered = sorted((a for group in groups for a in group), key=lambda a: order[a.name])
+        q = _from_rows(ordered, recipe, shape, request, parting)
+    else:
+        join.warn_of_other_grids(groups, shape)
+        joined = (join.join_in_time(group, shape) for group in groups)
+        keyed = [_with_keys_as_dimensions(archive, shape, parting) for archive in joined]
+        q = _from_grids(keyed, recipe, shape, request)
+    q = q.assign_coords(projections(archives[0].dataset))
+    if request.earlier is not None and not request.variables:
+        q["variable"].encoding[FOUND] = list(map(str, recipe.names))
+    return q, size

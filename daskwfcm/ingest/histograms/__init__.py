@@ -1,1 +1,0 @@
-"""Quantile data from counts in bins."""

@@ -1,0 +1,1 @@
+"""Each kind of file, planned as pieces that tasks can read apart."""

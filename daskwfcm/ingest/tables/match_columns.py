@@ -1,0 +1,256 @@
+"""Check a layout, and replace its positions, patterns and new names by what the headers hold."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from daskwfcm.errors import InputError, warn
+from daskwfcm.ingest.columns import (
+    Column,
+    Header,
+    chosen,
+    is_indirect,
+    is_pattern,
+    is_position,
+    split_alias,
+)
+from daskwfcm.ingest.limits import check_duplicates, check_variables
+from daskwfcm.ingest.options import NaValues
+from daskwfcm.ingest.tables.formats.csv_dialect import check_encoding
+from daskwfcm.ingest.tables.layout import Layout
+from daskwfcm.ingest.tables.times import check_time_format
+
+Setting = TypeVar("Setting")
+
+
+def check_layout(layout: Layout) -> None:
+    """Refuse options that cannot go together, before any file is opened."""
+    spelling, melted = layout.spelling, bool(layout.object_columns)
+    check_duplicates(layout.duplicates)
+    derivation = layout.derivation
+    uses_times = layout.duplicates in ("warn", "drop") or derivation.needs_times
+    rules = (
+        (
+            derivation.needs_times and not layout.time,
+            "--cycle and --difference (cycle=, difference=) need the time of each reading. Give "
+            "--time (time=) as well.",
+        ),
+        (
+            bool(layout.extras) and bool(derivation.difference or derivation.circular),
+            "--difference and --circular (difference=, circular=) need single readings, which a "
+            "table of histograms or quantiles does not hold. Leave them out.",
+        ),
+        (
+            bool(layout.time) != bool(layout.windowing) and not (layout.time and uses_times),
+            "--time and --window (time=, window=) go together: the column of times, and the "
+            "length of one object, such as 1D. Give both or neither; --time may stand alone "
+            "with --duplicates warn or drop, --cycle or --difference.",
+        ),
+        (
+            layout.duplicates is not None and not layout.time,
+            "--duplicates (duplicates=) finds repeats by their time. Give --time as well.",
+        ),
+        (
+            not (layout.keys or layout.windowing or melted),
+            "Say what an object is, with --object (object=), or with --time and --window.",
+        ),
+        (
+            not melted and (layout.name is None) != (layout.value is None),
+            "A long table needs both --name-column (name_column=) and --value-column.",
+        ),
+        (
+            layout.is_wide and not layout.variables,
+            "Name the columns of readings with --variables (variables=) or, for a long table, "
+            "with --name-column and --value-column.",
+        ),
+        (
+            melted and (layout.value is not None or (layout.variables[1:] and not layout.is_long)),
+            "--object-columns (object_columns=) hold the readings of one variable. Leave out "
+            "--value-column, and give --variables at most one name, to call that variable.",
+        ),
+        (
+            layout.level is not None and bool(layout.bins),
+            "A table holds quantiles (--level-column) or histograms (--bin-columns). Give one.",
+        ),
+        (
+            not layout.bins and (layout.cumulative or layout.tail != (None, None)),
+            "cumulative and tail describe histograms. Give --bin-columns as well.",
+        ),
+        (len(layout.bins) > 2, "--bin-columns takes the lower and upper edge, or only the upper."),
+        (
+            bool(layout.bins and layout.units),
+            "The values of a histogram are counts, which --units (units=) cannot convert.",
+        ),
+        (
+            spelling.decimal not in (None, ".", ","),
+            f"decimal={spelling.decimal!r}: give '.' or ','.",
+        ),
+        (
+            spelling.time_format is not None and not layout.time,
+            "--time-format (time_format=) describes the column of times. Give --time as well.",
+        ),
+    )
+    for broken, message in rules:
+        if broken:
+            raise InputError(message)
+    _check_roles(layout)
+    if spelling.time_format is not None:
+        check_time_format(spelling.time_format)
+    if spelling.encoding is not None:
+        check_encoding(spelling.encoding)
+
+
+def _check_roles(layout: Layout) -> None:
+    check_variables(len(layout.variables) or 1)
+    named = (layout.name,) if layout.is_long else ()
+    roles = (*layout.keys, *named, *layout.values, *layout.extras, *layout.attach)
+    for names in (roles, layout.variables, (*layout.time, *layout.values)):
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(
+                f"{twice!r} is named twice. Give each column once, in one role, and rename "
+                "columns that share a name, as in 'second=#5'."
+            )
+
+
+def needs_headers(layout: Layout) -> bool:
+    """Whether the labels of the columns depend on what the files hold."""
+    referred = (*layout.spelling.na_values.by_column, *layout.units)
+    referred += (*layout.derivation.circular, *layout.derivation.difference)
+    return any(map(is_indirect, layout.columns)) or any(map(is_position, referred))
+
+
+@dataclass
+class _Binder:
+    """Gives labels to selectors. ``headers`` has each different header, by a source that has it."""
+
+    headers: Mapping[str, Header]
+    has_names: bool
+    selectors: dict[Column, Column] = field(default_factory=dict)
+
+    def _others(self, header: Header) -> set[int]:
+        return {at for selector in self.selectors.values() for at in header.find(selector)}
+
+    def labels(self, selector: Column, role: str, *, every: bool = False) -> list[Column]:
+        """The labels for a selector. A pattern passes over the columns that have a role already."""
+        alias, rest = split_alias(selector)
+        is_name = self.has_names and any(h.named(selector) for h in self.headers.values())
+        if not is_indirect(selector) or is_name:
+            return [self._label(selector, selector)]
+        if alias is not None:
+            return [self._label(alias, selector)]
+        found: dict[str, list[Column]] = {}
+        for source, header in self.headers.items():
+            taken = self._others(header) if is_pattern(rest) and role == "readings" else set()
+            found[source] = [header.names[at] for at in header.find(selector) if at not in taken]
+            if not found[source]:
+                raise header.lacks(selector, source)
+        names = list(dict.fromkeys(name for own in found.values() for name in own))
+        if is_position(selector) and not (self.has_names and str(names[0]).strip()):
+            label = "time" if role == "time" else f"column_{str(selector)[1:]}"
+            return [self._label(label + "_" * (label in self.selectors), selector)]
+        if len(names) == 1 and is_position(selector):
+            return [self._label(names[0], selector)]
+        if len(names) == 1 or every or any(len(own) > 1 for own in found.values()):
+            return [self._label(name, name) for name in names]
+        # Each file has one such column, under names that differ, as by a serial number.
+        label = str(names[0] if is_position(selector) else selector).strip("*? _") or "value"
+        if role == "readings":
+            (first, (one,)), *_ = found.items()
+            second, (other,) = next(pair for pair in found.items() if pair[1] != [one])
+            warn(
+                f"{selector!r} is {one!r} in {first}, but {other!r} in {second}. They are read as "
+                f"one variable. If they are one, name it, as in '{label}={selector}'."
+            )
+        return [self._label(label, selector)]
+
+    def _label(self, label: Column, selector: Column) -> Column:
+        while self.selectors.setdefault(label, selector) != selector:
+            if not str(label).startswith("time"):
+                raise InputError(
+                    f"Both {self.selectors[label]!r} and {selector!r} would be called {label!r}. "
+                    f"Name a column once, or rename one, as in 'other={split_alias(selector)[1]}'."
+                )
+            label = f"{label}_"
+        return label
+
+    def several(self, selectors: Iterable[Column], role: str) -> tuple[Column, ...]:
+        return tuple(label for one in selectors for label in self.labels(one, role))
+
+    def single(self, selector: Column, role: str) -> Column:
+        if selector is None:
+            return None
+        labels = self.labels(selector, role)
+        if len(labels) > 1:
+            raise InputError(
+                f"{selector!r} stands for {len(labels)} columns, such as {labels[0]!r} and "
+                f"{labels[1]!r}, where one is needed. Narrow it down."
+            )
+        return labels[0]
+
+    def referred(self, selector: Column) -> list[Column]:
+        """The columns with a role that a selector stands for, by their labels or in a header."""
+        found = chosen(selector, list(self.selectors))
+        for header in () if found else self.headers.values():
+            places = set(header.find(selector))
+            found += [k for k, own in self.selectors.items() if places & set(header.find(own))]
+        return list(dict.fromkeys(found))
+
+    def by_label(self, given: Mapping[Column, Setting]) -> list[tuple[Column, Setting]]:
+        """Settings by column. What names no column is left, as it may name a variable."""
+        return [(k, given[one]) for one in given for k in self.referred(one) or [one]]
+
+    def among(
+        self, labels: Sequence[Column], given: Mapping[Column, Setting]
+    ) -> dict[Column, Setting]:
+        """The same for only some of the columns, as a pattern may fit others too."""
+        fitting = {one: [k for k in self.referred(one) if k in labels] for one in given}
+        return {k: given[one] for one in given for k in fitting[one] or [one]}
+
+
+def bind(layout: Layout, headers: Mapping[str, Header]) -> Layout:
+    """The layout with a label for each single column, the same in every file."""
+    binder = _Binder(headers, layout.spelling.header)
+    bound = replace(
+        layout,
+        keys=binder.several(layout.keys, "key"),
+        time=binder.several(layout.time, "time"),
+        name=binder.single(layout.name, "key"),
+        unit=binder.single(layout.unit, "key"),
+        level=binder.single(layout.level, "key"),
+        bins=binder.several(layout.bins, "key"),
+        attach=binder.several(layout.attach, "key"),
+        value=binder.single(layout.value, "readings"),
+    )
+    if layout.is_wide:
+        bound = replace(bound, variables=binder.several(layout.variables, "readings"))
+    melted = [
+        k for one in layout.object_columns for k in binder.labels(one, "readings", every=True)
+    ]
+    keep = []
+    for condition in layout.keep:
+        labels = binder.referred(condition.column) if not is_pattern(condition.column) else []
+        labels = labels[:1] or binder.labels(condition.column, "key")
+        keep += [replace(condition, column=label) for label in labels]
+
+    marks: dict[Column, tuple[str, ...]] = {}
+    for label, words in binder.by_label(layout.spelling.na_values.by_column):
+        marks[label] = (*marks.get(label, ()), *words)
+    na_values = NaValues(layout.spelling.na_values.everywhere, marks)
+    # Only the columns that a pattern found are optional, so a misspelled name stays an error.
+    typed = set(layout.object_columns)
+    bound = replace(
+        bound,
+        object_columns=tuple(melted),
+        keep=tuple(keep),
+        selectors={k: own for k, own in binder.selectors.items() if k not in typed},
+        units=dict(binder.by_label(layout.units)) if layout.is_wide else layout.units,
+        spelling=replace(layout.spelling, na_values=na_values),
+    )
+    if layout.is_wide:
+        derivation = layout.derivation
+        totals = tuple(binder.among(bound.variables, dict.fromkeys(derivation.difference)))
+        turns = binder.among(bound.variables, derivation.circular)
+        bound = replace(bound, derivation=replace(derivation, difference=totals, circular=turns))
+    _check_roles(bound)
+    return bound
