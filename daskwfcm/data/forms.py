@@ -8,18 +8,10 @@ import xarray as xr
 
 from daskwfcm.data.attributes import DESCRIPTIONS
 from daskwfcm.data.backing import with_plain_values
+from daskwfcm.data.coordinates import spans_space_or_time
 from daskwfcm.data.dimensions import Dims
 from daskwfcm.data.labelling import with_coords
 from daskwfcm.errors import InputError, listing
-
-# What the axes of maps, volumes and images are called, in lower case.
-_AXIS_NAMES = {
-    *("lat", "latitude", "lon", "long", "longitude", "rlat", "rlon", "nlat", "nlon"),
-    *("x", "y", "z", "i", "j", "nx", "ny", "ni", "nj", "xc", "yc", "row", "col", "column"),
-    *("northing", "easting", "south_north", "west_east", "cell", "ncells", "station", "site"),
-    *("depth", "height", "altitude", "lev", "level", "plev"),
-    *("time", "year", "season", "month", "day", "dayofyear", "hour"),
-}
 
 
 def stack_dataset(data: xr.Dataset, variable_dim: str, quantile_dim: str) -> xr.DataArray:
@@ -71,19 +63,6 @@ def with_variables(array: xr.DataArray, dim: str) -> xr.DataArray:
     return array.assign_coords({k: (dim, [str(array.attrs[k])] * array.sizes[dim]) for k in known})
 
 
-def _is_axis(array: xr.DataArray, dim: Hashable) -> bool:
-    """Whether ``dim`` runs through space or time, and so cannot be the one of variables."""
-    if str(dim).lower() in _AXIS_NAMES:
-        return True
-    for coord in array.coords.values():
-        if dim in coord.dims:
-            said = {str(coord.name).lower(), str(coord.attrs.get("standard_name"))}
-            in_degrees = str(coord.attrs.get("units", "")).startswith("degree")
-            if said & _AXIS_NAMES or in_degrees or "axis" in coord.attrs:
-                return True
-    return dim in array.coords and array[dim].dtype.kind in "fM"
-
-
 def find_object_dims(
     array: xr.DataArray, given: Dims, variable_dim: str, quantile_dim: str
 ) -> tuple[Hashable, ...]:
@@ -92,7 +71,8 @@ def find_object_dims(
     named = (given,) if isinstance(given, str) else given
     if named is not None and set(named) == set(left):
         return tuple(named)
-    clear = len(left) <= 1 or variable_dim in array.dims or all(_is_axis(array, d) for d in left)
+    is_grid = all(spans_space_or_time(array, dim) for dim in left)
+    clear = len(left) <= 1 or variable_dim in array.dims or is_grid
     if (named is None or not left) and clear:
         return left
     raise InputError(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import DERIVED, GRID_AXIS
 from daskwfcm.data.backing import plain_values, with_plain_values
+from daskwfcm.data.coordinates import labels_at, object_coordinates
 from daskwfcm.data.dimensions import (
     OBJECT,
     QUANTILE,
@@ -136,6 +137,12 @@ class Quantiles:
         return coords_within(self.source, self.object_dims)
 
     @property
+    def objects(self) -> xr.DataArray:
+        """An array with the dimensions, chunks and coordinates of the objects alone."""
+        cells = self.source.variable.isel({VARIABLE: 0, QUANTILE: 0})
+        return with_coords(cells, [self.object_coords], "objects")
+
+    @property
     def array(self) -> xr.DataArray:
         """The data with dimensions (object, variable, quantile); others become coordinates."""
         source, sizes = self.source, self.object_sizes
@@ -177,13 +184,10 @@ class Quantiles:
 
     def describe_object(self, position: int) -> str:
         """An object's labels and position, for a message."""
-        place = np.unravel_index(position, tuple(self.object_sizes.values()) or (1,))
-        coords = self.object_coords
-        picks = dict(zip(self.object_dims, place, strict=False))
-        row = coords.to_dataset().isel(picks, missing_dims="ignore")
-        names = [dim for dim in self.object_dims if dim in coords]
-        names = names or [name for name in coords if coords[name].ndim][:4]
-        labels = ", ".join(f"{name}={_text(row[name].values)}" for name in names)
+        coords = object_coordinates(self.objects)
+        names = [dim for dim in self.object_dims if dim in coords] or list(coords)[:4]
+        row = labels_at(self.objects, np.array([position]), names)
+        labels = ", ".join(f"{name}={_text(values.tolist()[0])}" for name, values in row.items())
         return f"{labels} (position {position})" if labels else f"the object at position {position}"
 
     def matched(self, like: xr.DataArray, other: str, own: str = "the data") -> "Quantiles":
@@ -281,5 +285,5 @@ def _without_negative_zeros(sample_weights: Array) -> Array:
     return np.where(rounded, 0.0, sample_weights)
 
 
-def _text(value: np.ndarray) -> str:
-    return str(pd.Timestamp(value[()])) if value.dtype.kind == "M" else repr(value.item())
+def _text(value: object) -> str:
+    return str(value) if isinstance(value, pd.Timestamp) else repr(value)

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.data.attributes import WINDOW, WINDOW_CLOSED, WINDOW_ZONE
 from daskwfcm.errors import InputError
 
 Moment = str | datetime.date | np.datetime64
 Zone = datetime.tzinfo | str | None
-# These attributes of a coordinate say which windows start at its times.
-WINDOW, _ZONE, _CLOSED = "window", "window_timezone", "window_closed"
 _NAMES_OF_UTC = ("UTC", "Etc/UTC", "GMT", "UTC+00:00", "UTC-00:00")
 TICK = np.timedelta64(1, "us")  # Times are told apart down to this step.
 _OFFSET_ZONE = r"UTC[-+](0\d|1[0-4]):[0-5]\d"
@@ -200,14 +199,16 @@ class Windowing:
         """The windowing that the attributes of a coordinate describe, if they do."""
         if WINDOW not in attrs:
             return None
-        return cls(Window.parse(attrs[WINDOW]), Clock(attrs.get(_ZONE), attrs.get(_CLOSED)))
+        return cls(
+            Window.parse(attrs[WINDOW]), Clock(attrs.get(WINDOW_ZONE), attrs.get(WINDOW_CLOSED))
+        )
 
     def attrs(self, own_zone: Zone = None) -> dict[str, str]:
         """The attributes for the coordinate of the windows' starts. Defaults are left out."""
         zone, closed = str(self.clock.timezone or own_zone or "UTC"), self.clock.closed
         attrs = {WINDOW: str(self.window)}
-        attrs |= {} if zone in _NAMES_OF_UTC else {_ZONE: zone}
-        return attrs | ({_CLOSED: closed} if closed == "right" else {})
+        attrs |= {} if zone in _NAMES_OF_UTC else {WINDOW_ZONE: zone}
+        return attrs | ({WINDOW_CLOSED: closed} if closed == "right" else {})
 
     def __str__(self) -> str:
         closed = ", closed right" * (self.clock.closed == "right")

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm.data.arguments import whole_number
+from daskwfcm.data.coordinates import labels_at
 from daskwfcm.data.dimensions import CLUSTER, VARIABLE, Data
-from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.display.words import findings_lines
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
@@ -61,21 +61,6 @@ def explain(model: WassersteinFCM, q: Data) -> xr.DataArray:
     return Prediction.of(fitted_model(model), q).contributions()
 
 
-def _with_labels(table: pd.DataFrame, quantiles: Quantiles) -> pd.DataFrame:
-    """Put the coordinates of the objects at ``position`` in front, reading only those."""
-    coords, sizes = quantiles.object_coords, quantiles.object_sizes
-    places = np.unravel_index(table["position"].to_numpy(), tuple(sizes.values()) or (1,))
-    picks = {dim: xr.Variable("row", place) for dim, place in zip(sizes, places, strict=False)}
-    labels = {
-        f"input_{name}" if name in table else name: coord.to_base_variable()
-        .isel(picks, missing_dims="ignore")
-        .values
-        for name, coord in coords.variables.items()
-        if coord.ndim
-    }
-    return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
-
-
 def _ranked(model: WassersteinFCM, q: Data, n: int, typical: bool) -> pd.DataFrame:
     prediction = Prediction.of(fitted_model(model), q)
     quantiles = prediction.quantiles
@@ -86,7 +71,8 @@ def _ranked(model: WassersteinFCM, q: Data, n: int, typical: bool) -> pd.DataFra
         )
     table = pd.DataFrame(rows)
     unused = table.columns[4:] if typical else ["distance", "runner_up_distance"]
-    return _with_labels(table.drop(columns=unused), quantiles)
+    table = table.drop(columns=unused)
+    return labels_at(quantiles.objects, rows["position"], taken=list(table)).join(table)
 
 
 def typical(model: WassersteinFCM, q: Data, n: int = 5) -> pd.DataFrame:

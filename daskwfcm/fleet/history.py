@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import expit
 
 from daskwfcm.data.arguments import whole_number
+from daskwfcm.data.coordinates import Keys, NoWindowsError
 from daskwfcm.data.dimensions import Data
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
@@ -16,7 +17,7 @@ from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fleet import crowds, misfit, peers, sequences, tuning
 from daskwfcm.fleet.by_sensor import by_sensor
-from daskwfcm.fleet.sensors import Fleet, Keys, NoWindowsError
+from daskwfcm.fleet.sensors import Fleet
 from daskwfcm.fleet.steps import Patience
 from daskwfcm.fleet.traces import Chart, RepeatedWindowError, Tracing
 from daskwfcm.method.distances import COMPONENTS

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskwfcm.data.coordinates import axis_of, holds_dates
 from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.arrays.cf import axis_of, bounds_names, holds_dates
+from daskwfcm.ingest.arrays.cf import bounds_names
 from daskwfcm.ingest.arrays.grid import object_coords, projections
 from daskwfcm.ingest.limits import CHUNK_BYTES, check_variables, checked_levels
 from daskwfcm.ingest.quantiles import BinReading, Bins, GivenTail, bin_quantiles, resolve_tail

@@ -7,11 +7,12 @@ from typing import Any
 import jinja2
 import xarray as xr
 
+from daskwfcm.data.coordinates import NoWindowsError
 from daskwfcm.errors import ClusterError, InputError
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fleet import words
 from daskwfcm.fleet.history import History
-from daskwfcm.fleet.sensors import Fleet, NoWindowsError
+from daskwfcm.fleet.sensors import Fleet
 from daskwfcm.plot import histories
 
 _MOST_ROWS = 30

@@ -10,16 +10,16 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
+from daskwfcm.data.coordinates import find_axis, is_geographic, object_sizes, per_object, zone_of
 from daskwfcm.data.dimensions import CLUSTER
 from daskwfcm.data.labelling import flatten
 from daskwfcm.display.style import cluster_color, with_units
 from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
-from daskwfcm.plot import coordinates
+from daskwfcm.plot import cells
 from daskwfcm.plot.canvas import Panels, legend, literal, panels, swatches
 from daskwfcm.reductions import tallies
-from daskwfcm.storage.export import object_sizes, per_object, zone_of
 
 _MOST_PIES = 100
 
@@ -113,10 +113,10 @@ def _label(coord: xr.DataArray) -> str:
 
 
 def draw_timeline(u: xr.DataArray, time: Hashable, ax: Panels, show: bool | None) -> Axes:
-    rows, coord = _rows(u), coordinates.find(u, "time", time)
+    rows, coord = _rows(u), find_axis(u, "time", time)
     times, dated = per_object(u, coord, wall_clock=True), coord.dtype.kind == "M"
     with Progress(show) as progress:
-        edges, period = coordinates.periods(_extent(times, coord, progress), dated)
+        edges, period = cells.periods(_extent(times, coord, progress), dated)
         tally = Blocks.of(rows, times, None).reduce(
             tallies.place_block, tallies.merge_tallies, [edges], progress, "Tallying"
         )
@@ -125,7 +125,7 @@ def draw_timeline(u: xr.DataArray, time: Hashable, ax: Panels, show: bool | None
     shares[tally.cells] = tally.sums[:, : len(names)] / tally.counts[:, None]
     (panel,) = panels(ax, 1, (9, 3))
     if dated:
-        edges = dates.date2num(coordinates.as_dates(edges))
+        edges = dates.date2num(cells.as_dates(edges))
         panel.xaxis_date()
         locator = dates.AutoDateLocator()
         panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
@@ -148,8 +148,7 @@ def timeline(u: xr.DataArray, *, time: Hashable = None, ax: Axes | None = None) 
 
 def _aspect(x: xr.DataArray, y: xr.DataArray, latitudes: np.ndarray) -> float | None:
     """The ratio of units that keeps shapes true, if the coordinates are known to be places."""
-    pairs = ((x, "x"), (y, "y"))
-    if all(coordinates.names_of(c) & set(coordinates.GEOGRAPHIC[role]) for c, role in pairs):
+    if is_geographic(x, "x") and is_geographic(y, "y"):
         return 1 / max(0.2, np.cos(np.radians((latitudes[0] + latitudes[-1]) / 2)))
     return 1.0 if x.attrs.get("units", 0) == y.attrs.get("units", 1) else None
 
@@ -175,11 +174,11 @@ def _surround(ax: Axes, places: np.ndarray, ratio: float | None) -> None:
 
 
 def draw_map(u: xr.DataArray, x: Hashable, y: Hashable, ax: Panels, show: bool | None) -> Axes:
-    rows, coords = _rows(u), [coordinates.find(u, "x", x), coordinates.find(u, "y", y)]
+    rows, coords = _rows(u), [find_axis(u, "x", x), find_axis(u, "y", y)]
     places = [per_object(u, coord) for coord in coords]
     with Progress(show) as progress:
         extents = [_extent(*pair, progress) for pair in zip(places, coords, strict=True)]
-        edges = coordinates.cell_edges(extents)
+        edges = cells.cell_edges(extents)
         tally = Blocks.of(rows, *places).reduce(
             tallies.place_block, tallies.merge_tallies, edges, progress, "Tallying"
         )

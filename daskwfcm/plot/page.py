@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm import __version__
+from daskwfcm.data.coordinates import guess_axis, object_sizes
 from daskwfcm.data.dimensions import CLUSTER, VARIABLE
 from daskwfcm.data.labelling import flatten
 from daskwfcm.display.notebook import model_html
@@ -30,11 +31,10 @@ from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.options import read_quantiles
 from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fs.location import Location
-from daskwfcm.plot import coordinates, curves, fits, fleet_section, objects
+from daskwfcm.plot import curves, fits, fleet_section, objects
 from daskwfcm.plot.canvas import Sheet
 from daskwfcm.reductions import tallies
 from daskwfcm.reductions.assignment import add_up
-from daskwfcm.storage.export import object_sizes
 from daskwfcm.storage.quantiles import open_data
 
 Drawing: TypeAlias = Callable[[Any], object]  # takes a Sheet in place of the public ``ax``
@@ -146,9 +146,9 @@ def _pictures(model: WassersteinFCM, found: Extras) -> dict[str, str]:
     if found.memberships is not None:
         u, show = found.memberships, model.progress
         plans["memberships"] = lambda ax: objects.draw_memberships(u, ax, show)
-        if coordinates.guess(u, "time") is not None:
+        if guess_axis(u, "time") is not None:
             plans["timeline"] = lambda ax: objects.draw_timeline(u, None, ax, show)
-        if all(coordinates.guess(u, role) is not None for role in "xy"):
+        if guess_axis(u, "x") is not None and guess_axis(u, "y") is not None:
             plans["map"] = lambda ax: objects.draw_map(u, None, None, ax, show)
     pictures = {}
     for name, draw in plans.items():

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.attributes import DERIVED, ENDS, FOUND
+from daskwfcm.data.attributes import DERIVED, ENDS, FOUND, WINDOW
 from daskwfcm.data.dimensions import OBJECT, QUANTILE, VARIABLE
 from daskwfcm.data.units import is_stated, units_agree
-from daskwfcm.data.windows import WINDOW, Windowing
+from daskwfcm.data.windows import Windowing
 from daskwfcm.engine.blocks import Array, block_bytes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute

@@ -1,7 +1,7 @@
 """Memberships and labels as a table with a row for each object, streamed to CSV or Parquet."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import tzinfo
 from itertools import accumulate, pairwise
 
@@ -14,6 +14,13 @@ import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
 
+from daskwfcm.data.coordinates import (
+    free_name,
+    object_coordinates,
+    object_sizes,
+    per_object,
+    zone_of,
+)
 from daskwfcm.data.dimensions import CLUSTER
 from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array, Blocks, block_bytes, merged_sizes
@@ -26,45 +33,6 @@ SUFFIXES = (".csv", ".parquet")
 # Positions are made in chunks of this many, which is a few megabytes.
 _POSITIONS = 2**19
 _FORMULA, _NUMBER = r"^(\s*[-=+@]|[\t\r])", r"^[-+]?\d+\.?\d*$"
-
-
-def object_sizes(array: xr.DataArray) -> dict[Hashable, int]:
-    return {dim: size for dim, size in array.sizes.items() if dim != CLUSTER}
-
-
-def object_coordinates(array: xr.DataArray) -> dict[Hashable, xr.DataArray]:
-    """The coordinates that tell objects apart; a MultiIndex counts by its levels."""
-    return {
-        name: coord
-        for name, coord in array.coords.items()
-        if coord.ndim
-        and CLUSTER not in coord.dims
-        and not (name in array.dims and isinstance(array.indexes.get(name), pd.MultiIndex))
-    }
-
-
-def zone_of(coord: xr.DataArray) -> tzinfo | None:
-    return getattr(coord.dtype, "tz", None)
-
-
-def per_object(array: xr.DataArray, coord: xr.DataArray, wall_clock: bool = False) -> Array:
-    """(N,) a coordinate's values, lazy if it has to be repeated over a lazy grid.
-
-    Times with a zone lose it, and are in UTC or on the zone's ``wall_clock``.
-    """
-    sizes, variable = object_sizes(array), coord.variable
-    if zone_of(coord) is not None:
-        times = pd.DatetimeIndex(variable.to_index())
-        naive = times.tz_localize(None) if wall_clock else times.tz_convert(None)
-        variable = xr.Variable(variable.dims, naive.to_numpy())
-    elif variable.chunks is None:
-        variable = xr.Variable(variable.dims, np.asarray(variable.values))
-    if array.variable.chunks is None or len(sizes) == 1:
-        return flatten(variable, sizes, {})
-    chunks = array.variable.chunksizes
-    widened = variable.chunk({dim: chunks[dim] for dim in variable.dims}).set_dims(list(sizes))
-    shape, steps = tuple(sizes.values()), tuple(chunks[dim] for dim in sizes)
-    return da.broadcast_to(widened.data, shape, steps).reshape(-1)
 
 
 def _columns(
@@ -80,9 +48,7 @@ def _columns(
         ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
     coords, keys, zones = object_coordinates(labels), {}, {}
     for given, coord in coords.items():
-        name = str(given)
-        while name in ours or name in keys:
-            name = f"input_{name}"
+        name = str(free_name(str(given), [*ours, *keys]))
         keys[name], zones[name] = per_object(labels, coord), zone_of(coord)
     if {dim for coord in coords.values() for dim in coord.dims} != set(sizes) or not keys:
         keys.setdefault("position", da.arange(math.prod(sizes.values()), chunks=_POSITIONS))

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import zarr
 
-from daskwfcm.data.attributes import GRID_AXIS
+from daskwfcm.data.coordinates import stored_keys
 from daskwfcm.data.dimensions import OBJECT
-from daskwfcm.data.windows import WINDOW
 from daskwfcm.errors import InputError, StoreError
 from daskwfcm.fs.location import Location
 from daskwfcm.storage.chunks import CheckedArray
@@ -29,18 +28,9 @@ def dims_of(array: zarr.Array) -> tuple[str, ...]:
 
 def key_names(arrays: Mapping[str, zarr.Array], attrs: Attributes) -> list[str]:
     """The coordinates that tell one object from another. A window, if there is one, comes last."""
-    names = (OBJECT, *sorted(attrs.get(COORDINATES, ())))
-    along = [name for name in names if name in arrays and dims_of(arrays[name]) == (OBJECT,)]
-    times = [name for name in along if "calendar" in arrays[name].attrs]
-    keys = (
-        [name for name in along if GRID_AXIS in arrays[name].attrs]
-        or attrs.get(MULTIINDEX, {}).get(OBJECT)
-        or [name for name in along if name == OBJECT]
-        or [name for name in along if arrays[name].dtype.kind != "f"]
-        or along
-    )
-    keys = keys if set(keys) & set(times) else [*keys, *times]
-    return sorted(keys, key=lambda name: (name in times, WINDOW in arrays[name].attrs))
+    names = (name for name in (OBJECT, *sorted(attrs.get(COORDINATES, ()))) if name in arrays)
+    along = {name: arrays[name] for name in names if dims_of(arrays[name]) == (OBJECT,)}
+    return stored_keys(along, attrs.get(MULTIINDEX, {}).get(OBJECT, ()))
 
 
 def window_name(arrays: Mapping[str, zarr.Array], attrs: Attributes) -> str | None:

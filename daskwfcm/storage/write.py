@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 import zarr
 
+from daskwfcm.data.attributes import WINDOW
 from daskwfcm.data.dimensions import OBJECT
-from daskwfcm.data.windows import WINDOW
 from daskwfcm.engine.blocks import (
     NARROWEST_ROW,
     Array,

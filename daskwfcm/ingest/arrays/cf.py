@@ -1,7 +1,6 @@
 """What the CF conventions say that a variable is, and which of its values are no readings."""
 
 import contextlib
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.data.coordinates import axis_of, is_id, is_position, time_name
 from daskwfcm.errors import InputError, listing
 from daskwfcm.ingest.columns import Column
 from daskwfcm.ingest.limits import DOUBTFUL_INVALID_SHARE
@@ -16,14 +16,6 @@ from daskwfcm.ingest.options import is_listed
 from daskwfcm.ingest.result import TaskWarner
 from daskwfcm.ingest.sentinels import Extremes, suspects
 
-_NAMES = {
-    "y": ("lat", "latitude", "y", "rlat", "northing", "projection_y_coordinate", "grid_latitude"),
-    "x": ("lon", "long", "longitude", "x", "rlon", "easting", "projection_x_coordinate"),
-    "z": ("alt", "altitude", "elevation", "height", "depth", "lev", "level", "plev", "realization"),
-    "time": ("time",),
-}
-_UNITS = {"y": r"degrees?_?n(orth)?", "x": r"degrees?_?e(ast)?"}
-_ID_NAME = re.compile(r"(station|site|location|platform|buoy)_?(id|name)?", re.IGNORECASE)
 _PROJECTION_ATTRS = {"grid_mapping_name", "crs_wkt", "spatial_ref"}
 # NetCDF gives these where nothing was written. Bytes have none, as every value may be in use.
 _DEFAULT_FILLS = {
@@ -33,49 +25,8 @@ _DEFAULT_FILLS = {
 }
 
 
-def axis_of(name: Hashable, variable: xr.Variable) -> str | None:
-    """Whether a variable gives a place along "x", "y" or "z", or a "time"."""
-    attrs = variable.attrs
-    said = {str(name).lower(), str(attrs.get("standard_name"))}
-    for axis, names in _NAMES.items():
-        in_degrees = re.fullmatch(_UNITS.get(axis, "(?!)"), str(attrs.get("units")).lower())
-        if said & set(names) or in_degrees or str(attrs.get("axis")).lower() == axis[0]:
-            return axis
-    return None
-
-
-def is_position(name: Hashable, variable: xr.Variable) -> bool:
-    return variable.dtype.kind in "iuf" and axis_of(name, variable) in ("x", "y", "z")
-
-
-def is_id(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable names stations or other features."""
-    return "cf_role" in variable.attrs or bool(_ID_NAME.fullmatch(str(name)))
-
-
 def is_projection(variable: xr.Variable) -> bool:
     return variable.ndim == 0 and bool(_PROJECTION_ATTRS & set(variable.attrs))
-
-
-def holds_dates(variable: xr.Variable) -> bool:
-    """Whether the values are dates, of any calendar. Lazy ones are not read."""
-    if variable.dtype.kind != "O" or not variable.size:
-        return variable.dtype.kind == "M"
-    if variable.chunks:
-        return "calendar" in variable.encoding
-    return hasattr(variable.values.flat[0], "calendar")
-
-
-def time_name(dataset: xr.Dataset, given: Hashable) -> Hashable | None:
-    """The variable or dimension of this name; for "time", else the one that CF marks as time."""
-    if given in dataset.variables or given in dataset.dims:
-        return given
-    if given != "time":
-        return None
-    dated = [name for name, variable in dataset.variables.items() if holds_dates(variable)]
-    marked = [name for name in dated if axis_of(name, dataset.variables[name]) == "time"]
-    found = marked or [name for name in dated if name in dataset.dims]
-    return found[0] if len(found) == 1 else None
 
 
 def with_time_of_coverage(dataset: xr.Dataset) -> xr.Dataset:

@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from daskwfcm.data.coordinates import holds_dates, time_name
 from daskwfcm.data.windows import Clock, Moment, Windowing, Zone, seconds_of
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays import cf
-from daskwfcm.ingest.arrays.cf import Inspector, holds_dates, screened
+from daskwfcm.ingest.arrays.cf import Inspector, screened
 from daskwfcm.ingest.columns import Column, Header, Names, check_named, chosen, several, split_alias
 from daskwfcm.ingest.derived import Derivation, GivenCircular, GivenCycle, GivenDifference
 from daskwfcm.ingest.options import (
@@ -250,7 +251,7 @@ def find_shape(archives: Sequence[Archive], request: Request) -> Shape:
     keys = tuple(_find_key(dataset, key, archive.name) for key in request.keys)
     kept = {dim for key in keys for dim in dataset[key].dims}
 
-    given = [cf.time_name(dataset, name) for name in request.sample_dims]
+    given = [time_name(dataset, name) for name in request.sample_dims]
     ragged = sample_dimension(dataset)
     if request.bins and given == [None]:  # Each point has one histogram, so nothing is added up.
         given = list(cf.bin_edges(dataset, dims, request.bins, archive.name)[0].dims[-1:])
@@ -265,7 +266,7 @@ def find_shape(archives: Sequence[Archive], request: Request) -> Shape:
     names = [name for name in given if name is not None and not (is_default and name in keys)]
     if any(name in keys for name in names):
         raise InputError(f"--time must be among the dimensions that --object leaves: {dims}.")
-    dated = [n for n in (*names, cf.time_name(dataset, "time")) if n in dataset.variables]
+    dated = [n for n in (*names, time_name(dataset, "time")) if n in dataset.variables]
     along = [ragged] if ragged else [cf.dimension_of(dataset, n) for n in names]
     if keys:
         pooled = [d for d in dims if d not in (*kept, *along) and dataset.sizes[d] > 1]
@@ -276,7 +277,7 @@ def find_shape(archives: Sequence[Archive], request: Request) -> Shape:
         raise InputError(
             f"--object must name some, but not all, of the dimensions {', '.join(map(str, dims))}."
         )
-    dated.sort(key=lambda name: not cf.holds_dates(dataset.variables[name]))
+    dated.sort(key=lambda name: not holds_dates(dataset.variables[name]))
     fitting = (n for n in dated if n in names or ragged or set(along) & set(dataset[n].dims))
     time = next((name for name in fitting if name not in keys), None)
     last = [] if time is None else [cf.dimension_of(dataset, time)]
@@ -390,5 +391,5 @@ def warn_if_times_end_intervals(archive: Archive, shape: Shape) -> None:
     name = None if times is None else (times.attrs | times.encoding).get("bounds")
     if times is not None and times.ndim == 1 and name in dataset.variables:
         start, end = dataset.variables[name].transpose(*times.dims, ...)[0].values[[0, -1]]
-        if cf.holds_dates(dataset.variables[name]) and start < end == times.values[0]:
+        if holds_dates(dataset.variables[name]) and start < end == times.values[0]:
             advise_closing_right(f"The times of {archive.name} equal their upper bounds")

@@ -14,11 +14,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import DERIVED, FOUND
+from daskwfcm.data.coordinates import is_id, is_position
 from daskwfcm.data.windows import Moment
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays import dimensions, join
-from daskwfcm.ingest.arrays.cf import is_id, is_position, labelled_by, with_time_of_coverage
+from daskwfcm.ingest.arrays.cf import labelled_by, with_time_of_coverage
 from daskwfcm.ingest.arrays.dimensions import (
     Archive,
     Request,

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
+from daskwfcm.data.coordinates import axis_of, holds_dates, is_id, is_position
 from daskwfcm.errors import InputError, warn
-from daskwfcm.ingest.arrays.cf import axis_of, holds_dates, is_id, is_position
 from daskwfcm.ingest.arrays.dimensions import Archive, Shape
 from daskwfcm.ingest.columns import Column
 from daskwfcm.ingest.limits import ROUNDING_OF_SIZE, ROUNDING_OF_STEP

@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import Delayed
 
+from daskwfcm.data.coordinates import holds_dates, is_id, is_position
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.arrays.cf import bin_edges, decoded_names, holds_dates, is_id, is_position
+from daskwfcm.ingest.arrays.cf import bin_edges, decoded_names
 from daskwfcm.ingest.arrays.dimensions import Archive, Request, Shape, sample_dimension
 from daskwfcm.ingest.arrays.grid import runs_of_grid
 from daskwfcm.ingest.columns import Column

@@ -12,11 +12,12 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from daskwfcm.data.attributes import ENDS, GRID_AXIS
+from daskwfcm.data.coordinates import holds_dates
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.running import active_client
 from daskwfcm.errors import InputError, warn
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.arrays.cf import Inspector, holds_dates
+from daskwfcm.ingest.arrays.cf import Inspector
 from daskwfcm.ingest.arrays.dimensions import Archive, Request, Shape, instants, wall_times
 from daskwfcm.ingest.arrays.grid import object_coords, runs_of_grid
 from daskwfcm.ingest.derived import COMPONENTS, Recipe, Totals, component

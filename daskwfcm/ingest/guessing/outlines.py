@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.data.coordinates import axis_of, is_id, time_name
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.arrays.cf import axis_of, bounds_names, is_id, time_name
+from daskwfcm.ingest.arrays.cf import bounds_names
 from daskwfcm.ingest.arrays.dimensions import sample_dimension
 from daskwfcm.ingest.arrays.open import SeveralGroups, open_archive
 from daskwfcm.ingest.files import File, StorageOptions

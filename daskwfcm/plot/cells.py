@@ -1,59 +1,18 @@
-"""Find the objects' times and places among their coordinates, and cut those into cells."""
+"""Cut the objects' times into the periods of a timeline, and their places into a map's cells."""
 
 import math
-from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from matplotlib.ticker import MaxNLocator
 
-from daskwfcm.errors import InputError, listing
 from daskwfcm.reductions.tallies import Extent
-from daskwfcm.storage.export import object_coordinates
 
-GEOGRAPHIC = {"x": ("lon", "longitude", "long", "lng"), "y": ("lat", "latitude")}
-_NAMES = {
-    "time": ("time", "date", "year"),
-    "x": (*GEOGRAPHIC["x"], "x", "easting", "projection_x_coordinate"),
-    "y": (*GEOGRAPHIC["y"], "y", "northing", "projection_y_coordinate"),
-}
 _PERIODS = 120  # of a timeline, at most
 _SECONDS = {"second": 1, "10 seconds": 10, "minute": 60, "10 minutes": 600, "hour": 3600}
 _SECONDS |= {"6 hours": 6 * 3600, "day": 86400}
 _CALENDAR = {"week": ("W", 7), "month": ("M", 30.4), "quarter": ("Q", 91.3), "year": ("Y", 0)}
 _CELLS, _SIDE = 2**17, 256  # of a map: in all if it is exact, and along a side if it is not
-
-
-def names_of(coord: xr.DataArray) -> set[str]:
-    return {str(coord.name).lower(), str(coord.attrs.get("standard_name"))}
-
-
-def guess(array: xr.DataArray, role: str) -> xr.DataArray | None:
-    """The coordinate that looks like "time", "x" or "y"."""
-    coords = object_coordinates(array).values()
-    dated = [coord for coord in coords if coord.dtype.kind == "M" and role == "time"]
-    fitting = dated or [coord for coord in coords if coord.dtype.kind in "fiu"]
-    named = (coord for name in _NAMES[role] for coord in fitting if name in names_of(coord))
-    return next(named, dated[0] if dated else None)
-
-
-def find(array: xr.DataArray, role: str, name: Hashable) -> xr.DataArray:
-    coords = object_coordinates(array)
-    coord = guess(array, role) if name is None else coords.get(name)
-    if coord is None:
-        problem = f"None looks like {role}" if name is None else f"{role}={name!r} is not one"
-        raise InputError(
-            f"The objects' coordinates are: {listing(coords) or 'none'}. {problem}: name one "
-            f"with {role}=, or add it with assign_coords."
-        )
-    if coord.dtype.kind not in ("fiuM" if role == "time" else "fiu"):
-        wanted = "numbers or datetime64 dates" if role == "time" else "numbers"
-        raise InputError(
-            f"The coordinate {coord.name!r} holds {coord.dtype}, but {role}= needs {wanted}. "
-            "Convert it, or name another."
-        )
-    return coord
 
 
 def as_dates(seconds: np.ndarray | list[float]) -> np.ndarray:
