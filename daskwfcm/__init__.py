@@ -6,7 +6,7 @@ Names are imported on first use, so that workers and ``--help`` load only what t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from daskwfcm import datasets
@@ -83,13 +83,17 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _import(name: str) -> Any:
     if name in ("datasets", "plot"):
         return import_module(f"{__name__}.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any name, however misspelled.
+    __getattr__ = _import
 
 
 def __dir__() -> list[str]:

@@ -4,9 +4,24 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import NamedTuple
 
 
-class InputError(ValueError):
+class Remedy(NamedTuple):
+    """The flag that settles an error or a warning, for code that acts on it."""
+
+    flag: str
+    value: str | None = None
+    finding: str = ""  # This is what was seen, without the advice.
+
+
+class _WithRemedy(Exception):
+    def __init__(self, *args: object, remedy: Remedy | None = None) -> None:
+        super().__init__(*args)
+        self.remedy = remedy
+
+
+class InputError(_WithRemedy, ValueError):
     """The data or an option cannot be used as given."""
 
 
@@ -18,11 +33,15 @@ class ClusterError(RuntimeError):
     """The Dask cluster cannot do the work as it is set up."""
 
 
-class DataWarning(UserWarning):
+class DataWarning(_WithRemedy, UserWarning):
     """The result is valid, but something in the data deserves a look."""
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
+class FindingWarning(DataWarning):
+    """A warning that the findings repeat, so a command that prints them need not show it."""
+
+
+def warn(message: str | Warning, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line of the call stack that is outside this package."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
@@ -36,3 +55,8 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     plain = [name.item() if hasattr(name, "item") else name for name in names]
     more = f" and {len(plain) - most} more" if len(plain) > most else ""
     return ", ".join(map(repr, plain[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 file" and "1,200 files"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

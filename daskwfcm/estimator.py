@@ -2,10 +2,11 @@
 
 import copy
 import numbers
+import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from html import escape
-from typing import Any, Self
+from typing import Any, Self, TypedDict, cast
 
 import numpy as np
 import xarray as xr
@@ -23,12 +24,15 @@ from daskwfcm.errors import InputError
 from daskwfcm.fit.finishing import finish
 from daskwfcm.fit.model import ARRAYS, FACTS, FINDINGS, FittedModel, shortlist_table
 from daskwfcm.fit.options import READING_PARAMETERS, GivenPrototypes, Options, read_quantiles
-from daskwfcm.fit.predictions import Prediction, save_model
+from daskwfcm.fit.predictions import Prediction, save_result
 from daskwfcm.fit.resuming import Checkpoint
 from daskwfcm.fit.second_argument import second_argument_may_be_y
 from daskwfcm.fit.stages import fit_all
 from daskwfcm.fs.location import Location, Target
-from daskwfcm.storage.models import read_model
+from daskwfcm.literals import Algorithm, Auto, Constraint, Missing, Seeding, Weighting
+from daskwfcm.storage.models import read_model, write_model
+from daskwfcm.storage.output import Output
+from daskwfcm.storage.quantiles import open_data
 
 # The fields of the fitted model that the estimator shows with a trailing underscore, and follows.
 _ATTRIBUTES = (*ARRAYS, "history", *FACTS)
@@ -143,23 +147,23 @@ class WassersteinFCM(BaseEstimator):
 
     def __init__(
         self,
-        n_clusters: int | str = 3,
+        n_clusters: int | Auto = 3,
         *,
-        m: float | str = 1.5,
-        weighting: str = "joint",
+        m: float | Auto = 1.5,
+        weighting: Weighting | Auto = "joint",
         compress: bool | str | Iterable[Hashable] = False,
-        constraint: str = "product",
+        constraint: Constraint = "product",
         theta: float = 2.0,
         max_weight: float = 1e3,
         standardize: bool = False,
-        init: "str | WassersteinFCM | Data | ArrayLike" = "k-means++",
+        init: "Seeding | WassersteinFCM | Data | ArrayLike" = "k-means++",
         n_init: int = 10,
         max_iter: int = 300,
         tol: float = 1e-6,
         random_state: RandomState = None,
-        algorithm: str = "auto",
-        missing: str = "raise",
-        noise: float | str | None = None,
+        algorithm: Algorithm = "auto",
+        missing: Missing = "raise",
+        noise: float | Auto | None = None,
         checkpoint: Target | None = None,
         progress: bool | None = None,
         object_dim: Dims = None,
@@ -254,16 +258,39 @@ class WassersteinFCM(BaseEstimator):
         self,
         store: Target,
         *,
-        data: Data | None = None,
+        data: Data | Target | None = None,
         overwrite: bool = False,
+        append: bool = False,
+        replace: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write the model to a zarr store, whole or not at all; ``daskwfcm.load`` reads it.
 
-        With ``data``, the store also gets ``memberships`` and ``labels`` for those objects
-        (and ``noise`` if there is a noise cluster), streamed in one read.
+        Parameters
+        ----------
+        store : path or URL
+        data : quantile data, or the path or URL of a quantile store, optional
+            The store then also gets ``memberships`` and ``labels`` for these objects (and
+            ``noise`` if there is a noise cluster), streamed in one read.
+        overwrite : bool
+            Replace a model or a result that is already there.
+        append : bool
+            Add the objects to a result of this model, or create it. If ``data`` is the path of a
+            growing store, only the objects that it has gained since the last time are assigned.
+        replace : bool
+            With ``append``, replace the objects that are stored already.
+        storage_options : dict, optional
+            fsspec options for URLs.
         """
-        save_model(fitted_model(self), data, Location(store, storage_options), overwrite)
+        model, target = fitted_model(self), Location(store, storage_options)
+        source = Location(data, storage_options) if isinstance(data, str | os.PathLike) else None
+        inputs = () if source is None else (source,)
+        output = Output(target, overwrite, append, replace, inputs, model.progress)
+        if data is None:
+            write_model(model.to_dataset(), output)
+        else:
+            q = cast(Data, data) if source is None else open_data(source)
+            save_result(model, q, output, source)
 
     def _adopt(self, model: FittedModel) -> Self:
         """Keep ``model``, and show copies of its parts as attributes that the user owns."""
@@ -311,7 +338,8 @@ class WassersteinFCM(BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         # scikit-learn would also clone a fitted model given as init, and so forget its fit.
-        return type(self)(**self.get_params(deep=False))
+        clone = BaseEstimator.__sklearn_clone__(copy.copy(self).set_params(init="random"))
+        return clone.set_params(init=self.init)
 
     def _repr_html_(self) -> str:
         if not self.__sklearn_is_fitted__():
@@ -320,6 +348,36 @@ class WassersteinFCM(BaseEstimator):
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+class SharedKeywords(TypedDict, total=False):
+    """The estimator's keywords that ``sweep`` passes on, for type checkers."""
+
+    compress: bool | str | Iterable[Hashable]
+    constraint: Constraint
+    theta: float
+    max_weight: float
+    standardize: bool
+    init: Seeding | WassersteinFCM | Data | ArrayLike
+    n_init: int
+    max_iter: int
+    tol: float
+    random_state: RandomState
+    algorithm: Algorithm
+    missing: Missing
+    noise: float | Auto | None
+    checkpoint: Target | None
+    progress: bool | None
+    object_dim: Dims
+    variable_dim: str | None
+    quantile_dim: str | None
+
+
+class Keywords(SharedKeywords, total=False):
+    """The estimator's keywords that ``cluster`` passes on, for type checkers."""
+
+    m: float | Auto
+    weighting: Weighting | Auto
 
 
 def fitted_model(estimator: WassersteinFCM) -> FittedModel:

@@ -3,7 +3,7 @@
 import ast
 import re
 import sys
-from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -13,18 +13,21 @@ from tests.helpers import blobs
 
 ROOT = Path(daskwfcm.__file__).parent
 LAYERS = [
-    {"errors"},
+    {"errors", "literals"},
     {"method"},
     {"kernel"},
     {"reductions"},
     {"solver"},
     {"engine"},
     {"data"},
-    {"ingest", "storage", "datasets"},
+    {"fs"},
+    {"storage"},
+    {"ingest", "datasets"},
     {"fit"},
     {"display"},
     {"estimator"},
     {"evaluation"},
+    {"fleet"},
     {"cli", "plot"},
     {"__init__", "__main__"},
 ]
@@ -32,6 +35,7 @@ RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 # All that the lower rooms may import from outside the package and the standard library.
 LIBRARIES = {
     "errors": set(),
+    "literals": set(),
     "method": {"numpy"},
     "kernel": {"numpy", "numba", "llvmlite"},
     "reductions": {"numpy"},
@@ -71,9 +75,23 @@ def test_imports_point_down(room):
                 assert not (room == "engine" and knows_clustering), (path, inner)
 
 
-def test_file_names_are_unique():
-    names = Counter(path.name for path in ROOT.rglob("*.py") if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
+def file_of(parts):
+    """The file that `from a.b import c` runs, whether c is a module or a name in one."""
+    for length in range(len(parts), 0, -1):
+        stem = ROOT.parent.joinpath(*parts[:length])
+        for path in (stem.with_suffix(".py"), stem / "__init__.py"):
+            if path.is_file():
+                return path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    # The package's face only names files, to import them when they are first used.
+    graph = {
+        path: {file_of(parts) for parts in imports(path) if parts[0] == "daskwfcm"} - {path}
+        for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}
+    }
+    assert ROOT / "errors.py" in graph[ROOT / "estimator.py"]
+    TopologicalSorter(graph).prepare()  # raises a CycleError that lists the circle
 
 
 def test_only_the_estimator_touches_its_private_members():

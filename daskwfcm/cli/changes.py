@@ -51,10 +51,9 @@ def _echo(found: "History") -> None:
     show_default=True,
     help="The windows that a new state must have held.",
 )
-@click.option(
+@common.list_option(
     "--object",
     "keys",
-    metavar="NAMES",
     help="The coordinates that identify a sensor.  [default: those given to ingest]",
 )
 @click.option("--time", metavar="NAME", help="The coordinate of windows.  [default: that of dates]")
@@ -72,7 +71,7 @@ def changes(
     output: str | None,
     drift_output: str | None,
     min_windows: int,
-    keys: str | None,
+    keys: list[str] | None,
     time: str | None,
     scheduler: str | None,
     workers: int | None,
@@ -118,8 +117,7 @@ def changes(
     model = load(model_store, storage_options=storage_options)
     fitted = fitted_model(model.set_params(progress=progress, **given))
     q = modelling.open_input(inputs[0], None, fitted.parameters)
-    names = None if keys is None else [name.strip() for name in keys.split(",") if name.strip()]
-    fleet = Fleet.of(fitted, q, names, time)
+    fleet = Fleet.of(fitted, q, keys, time)
     with common.connect(scheduler, workers, memory_limit):
         found = History.of(fleet, min_windows)
     tables = {"changes": found.changes, "drift": found.drift}

@@ -82,12 +82,13 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
       daskwfcm cluster out/quantiles.zarr -c 4 -o four
     """
     import daskwfcm as dw
+    from daskwfcm.errors import FindingWarning
     from daskwfcm.estimator import fitted_model
-    from daskwfcm.fit.predictions import save_model
+    from daskwfcm.fit.predictions import save_result
     from daskwfcm.fs.atomic_file import check_file
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.commit import check_target
     from daskwfcm.storage.export import write_table
+    from daskwfcm.storage.output import Output
     from daskwfcm.storage.read import open_store
 
     reading = {name: flags.pop(name) for name in _READING}
@@ -104,7 +105,9 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
     if store is not None:
         _refuse_reading_flags(store)
         targets["quantiles"] = store
-    check_target(targets["result"], "result", overwrite, sources)
+    read = (targets["quantiles"], *sources)
+    result_output = Output(targets["result"], overwrite, inputs=read, progress=progress)
+    result_output.check("result")
     for key in ("memberships", "report"):
         check_file(targets[key], overwrite, sources)
     modelling.check_checkpoint(
@@ -127,10 +130,10 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
                 ingest.echo_summary(summary)
         variables = None if store is None else reading["variables"]  # ingest has picked them
         q = modelling.open_input(targets["quantiles"], variables, flags)
-        warnings.filterwarnings("ignore", "The verdict is")  # the findings say it
+        warnings.simplefilter("ignore", FindingWarning)
         model = dw.cluster(q, **flags)
         fitted, attrs = fitted_model(model), {"sample_weight": flags["sample_weight"]}
-        save_model(fitted, q, targets["result"], overwrite, (targets["quantiles"],), attrs)
+        save_result(fitted, q, result_output, targets["quantiles"], attrs)
         result = open_store(targets["result"])
         assigned = {
             name: result[name] for name in ("memberships", "labels", "noise") if name in result

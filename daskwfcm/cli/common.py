@@ -1,5 +1,6 @@
 """Options and output that the commands share. Heavy imports stay inside functions."""
 
+import csv
 import json
 import logging
 import math
@@ -26,6 +27,31 @@ def stack(*options: Callable[[Command], Command]) -> Callable[[Command], Command
 def names_of(options: Callable[[Command], Command]) -> list[str]:
     """The keywords under which a command receives these options."""
     return [str(parameter.name) for parameter in click.command("")(options(lambda: None)).params]
+
+
+def split_names(text: str) -> list[str]:
+    """The names between commas. A name that has a comma stands in double quotes."""
+    (row,) = csv.reader([" ".join(text.splitlines())], skipinitialspace=True)
+    return [name.strip() for name in row if name.strip()]
+
+
+def list_option(
+    *names: str,
+    metavar: str = "NAMES",
+    convert: Callable[[list[str]], Any] = list,
+    split: Callable[[str], list[str]] = split_names,
+    **settings: Any,
+) -> Callable[[Command], Command]:
+    """A flag that takes a list, with commas between its items or by being repeated.
+
+    The command gets what ``convert`` makes of the items, or None if there are none.
+    """
+
+    def gather(_context: click.Context, _option: click.Parameter, texts: Sequence[str]) -> Any:
+        items = [item for text in texts for item in split(text)]
+        return convert(items) if items else None
+
+    return click.option(*names, metavar=metavar, multiple=True, callback=gather, **settings)
 
 
 def _parse_storage_options(

@@ -46,9 +46,9 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
     """
     import daskwfcm as dw
     from daskwfcm.estimator import fitted_model
-    from daskwfcm.fit.predictions import save_model
+    from daskwfcm.fit.predictions import save_result
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.commit import check_target
+    from daskwfcm.storage.output import Output
     from daskwfcm.storage.read import open_store
 
     folder = Location(output)
@@ -62,8 +62,9 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
                 f"{path} exists and is not from the demo, so it is never replaced. Choose "
                 "another folder with -o."
             )
-    check_target(Location(store), "quantiles", True)
-    check_target(Location(result), "result", True)
+    Output(Location(store), overwrite=True).check("quantiles")
+    saved = Output(Location(result), overwrite=True, inputs=(Location(store),), progress=progress)
+    saved.check("result")
     q, truth = dw.datasets.make_scenario(3, objects // 3, random_state=0, dtype="float32")
     with common.connect(None, 2, None):
         click.echo(f"Writing {len(q):,} objects (2 variables, 32 levels) to {store}")
@@ -71,7 +72,7 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
         q = dw.open_quantiles(store)
         click.echo("Clustering them on a local cluster of 2 workers\n")
         model = dw.cluster(q, random_state=0, progress=progress)
-        save_model(fitted_model(model), q, Location(result), True, (Location(store),), _MARK)
+        save_result(fitted_model(model), q, saved, Location(store), _MARK)
         click.echo(dw.findings(model))
         rand = float(dw.compare(model.predict(q), truth)["rand"])
         click.echo(f"\nRand index against the true clusters: {rand:.3f}")

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from daskwfcm.cli import common, modelling
+from daskwfcm.literals import Auto
 
 
 @click.command(short_help="Cluster a quantile store.")
@@ -24,7 +25,7 @@ from daskwfcm.cli import common, modelling
 def fit(
     store: str,
     output: str,
-    n_clusters: int | str | None,
+    n_clusters: int | Auto | None,
     variables: list[str] | None,
     sample_weight: str | None,
     scheduler: str | None,
@@ -46,20 +47,21 @@ def fit(
           --scheduler tcp://10.0.0.5:8786 --checkpoint fit.checkpoint
     """
     from daskwfcm.estimator import WassersteinFCM, fitted_model
-    from daskwfcm.fit.predictions import save_model
+    from daskwfcm.fit.predictions import save_result
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.commit import check_target
+    from daskwfcm.storage.output import Output
 
     source, target = Location(store, storage_options), Location(output, storage_options)
     q = modelling.open_input(source, variables, options)
-    check_target(target, "result", overwrite, [source])
+    result = Output(target, overwrite, inputs=(source,), progress=options["progress"])
+    result.check("result")
     modelling.check_checkpoint(options["checkpoint"], [source, target], storage_options)
     init = options["init"] = modelling.resolve_init(options["init"], storage_options)
     clusters = 3 if isinstance(init, str) else len(init.prototypes_)
     model = WassersteinFCM(clusters if n_clusters is None else n_clusters, **options)
     with common.connect(scheduler, workers, memory_limit):
         fitted = fitted_model(model.fit(q, sample_weight, storage_options=storage_options))
-        save_model(fitted, q, target, overwrite, (source,), {"sample_weight": sample_weight})
+        save_result(fitted, q, result, source, {"sample_weight": sample_weight})
     if as_json:
         common.echo_json({"output": str(target), **modelling.facts(fitted)})
         return

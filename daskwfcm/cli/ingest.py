@@ -7,6 +7,7 @@ import click
 
 from daskwfcm.cli import common
 from daskwfcm.cli.reading_flags import read_files, reading_options
+from daskwfcm.errors import counted
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -101,27 +102,18 @@ def ingest_files(
     """
     from daskwfcm.fs.location import Location
     from daskwfcm.ingest.files import find_files
-    from daskwfcm.storage import quantiles
-    from daskwfcm.storage.append import Growth, check_modes, check_output, with_keys_loaded
+    from daskwfcm.storage.output import Output
+    from daskwfcm.storage.quantiles import open_quantiles, store_quantiles
 
-    check_modes(overwrite, append, replace)
-    target, inputs = (
-        Location(output, storage_options),
-        [Location(f, storage_options) for f in files],
-    )
-    grows = check_output(target, "quantiles", overwrite, append, inputs)
+    target = Location(output, storage_options)
+    inputs = tuple(Location(file, storage_options) for file in files)
+    store = Output(target, overwrite, append, replace, inputs, progress)
+    store.check("quantiles")
     found = find_files(files, storage_options)
     q, read = read_files(found, options, storage_options, progress, output if append else None)
-    if grows:
-        new = with_keys_loaded(quantiles.quantile_dataset(q), progress)
-        written = new["quantiles"]
-        growth = quantiles.append_quantiles(new, target, replace, progress)
-    else:
-        quantiles.write_quantiles(
-            q, output, overwrite=overwrite, storage_options=storage_options, progress=progress
-        )
-        written = quantiles.open_quantiles(output, storage_options=storage_options)
-        growth = Growth(len(written), 0, len(written))
+    growth, written = store_quantiles(q, store)
+    if growth.added == growth.total:  # The store is quicker to read than the files.
+        written = open_quantiles(output, storage_options=storage_options)
     summary = {"store": str(target), "files": len(found), "min_count": options["min_count"]}
     summary |= {"append": vars(growth)} if append else {}
     return summary | _summarise(written, read, options)
@@ -130,16 +122,18 @@ def ingest_files(
 def _summarise(q: "xr.DataArray", values_read: int, options: dict[str, Any]) -> dict[str, Any]:
     import dask
 
+    from daskwfcm.ingest.derived import Derived
+
     min_count, drops = options["min_count"], options["duplicates"] == "drop"
     # The sine and the cosine of a direction come from the same readings.
     hows = q["derived"].values if options["circular"] else [""] * q.sizes["variable"]
-    own = [not str(how).startswith("cos ") for how in hows]
-    counted = "count" in q.coords
-    missing = q["count"] < min_count if counted else q.isel(quantile=0).isnull()
+    own = [Derived.parse(str(how)).component != "cos" for how in hows]
+    has_counts = "count" in q.coords
+    missing = q["count"] < min_count if has_counts else q.isel(quantile=0).isnull()
     by_variable, incomplete, readings = dask.compute(
         missing.data.sum(axis=0),
         missing.data.any(axis=1).sum(),
-        counted and q["count"].data[:, own].sum(),
+        has_counts and q["count"].data[:, own].sum(),
     )
     if "ingest" in q.attrs:
         read = dict(q.attrs["ingest"])
@@ -160,31 +154,27 @@ def _summarise(q: "xr.DataArray", values_read: int, options: dict[str, Any]) -> 
     }
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def growth_line(growth: dict[str, int], store: str) -> str:
     replaced = f" and replaced {growth['replaced']:,}" if growth["replaced"] else ""
-    added = _counted(growth["added"], "object")
+    added = counted(growth["added"], "object")
     return f"Added {added}{replaced}. {store} now has {growth['total']:,}."
 
 
 def echo_summary(summary: dict[str, Any], advice_on_gaps: str = "") -> None:
     """Print what ``ingest_files`` returned, in a few sentences."""
     min_count = summary["min_count"]
-    rows = f" in {_counted(summary['rows'], 'row')}" if "rows" in summary else ""
-    files = _counted(summary["files"], "file")
-    click.echo(f"Read {_counted(summary['readings'], 'reading')}{rows} of {files}.")
+    rows = f" in {counted(summary['rows'], 'row')}" if "rows" in summary else ""
+    files = counted(summary["files"], "file")
+    click.echo(f"Read {counted(summary['readings'], 'reading')}{rows} of {files}.")
     for reason, count in summary["skipped"].items():
         click.echo(f"Skipped {reason}: {count:,}")
     if "append" in summary:
         click.echo(growth_line(summary["append"], summary["store"]))
     else:
         click.echo(
-            f"Wrote {summary['store']}: {_counted(summary['objects'], 'object')}, "
-            f"{_counted(len(summary['variables']), 'variable')}, "
-            f"{_counted(summary['levels'], 'level')}."
+            f"Wrote {summary['store']}: {counted(summary['objects'], 'object')}, "
+            f"{counted(len(summary['variables']), 'variable')}, "
+            f"{counted(summary['levels'], 'level')}."
         )
     if incomplete := summary["incomplete_objects"]:
         gaps = sorted(summary["missing_cells"].items(), key=lambda item: -item[1])
@@ -193,5 +183,5 @@ def echo_summary(summary: dict[str, Any], advice_on_gaps: str = "") -> None:
         click.echo(
             f"Objects with {lack} of some variable: {incomplete:,} "
             f"({incomplete / summary['objects']:.1%}; {', '.join(listed[:12])}"
-            f"{', ...' * (len(listed) > 12)}).{advice_on_gaps}"
+            f"{', ...' if len(listed) > 12 else ''}).{advice_on_gaps}"
         )

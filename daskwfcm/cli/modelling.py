@@ -1,11 +1,12 @@
 """The estimator's options as flags, and the description of a fitted model."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from daskwfcm.cli.common import Command, echo_table, stack
+from daskwfcm.cli.common import Command, echo_table, list_option, stack
+from daskwfcm.literals import Algorithm, Constraint, Missing, Weighting
 
 if TYPE_CHECKING:  # these are slow to import, and ``--help`` needs none of them
     import xarray as xr
@@ -14,15 +15,7 @@ if TYPE_CHECKING:  # these are slow to import, and ``--help`` needs none of them
     from daskwfcm.fit.model import FittedModel
     from daskwfcm.fs.location import Location
 
-WEIGHTINGS = (
-    "none",
-    "variable",
-    "component",
-    "cluster-variable",
-    "cluster-component",
-    "joint",
-    "cluster-joint",
-)
+WEIGHTINGS = (*get_args(Weighting), "auto")
 
 
 class OrAuto(click.ParamType):
@@ -35,19 +28,14 @@ class OrAuto(click.ParamType):
         try:
             return value if value == "auto" else self.kind(value)
         except ValueError:
-            self.fail(f"give a {'whole ' * (self.kind is int)}number, or auto", param, ctx)
+            wanted = "a whole number" if self.kind is int else "a number"
+            self.fail(f"give {wanted}, or auto", param, ctx)
 
 
-def _names(_context: click.Context, _option: click.Parameter, text: str | None) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",")]
-
-
-def _compress(
-    context: click.Context, option: click.Parameter, text: str
-) -> list[str] | str | bool | None:
-    if text == "none":
+def _compress(names: list[str]) -> list[str] | str | bool:
+    if names == ["none"]:
         return False
-    return text if text == "auto" else _names(context, option, text)
+    return "auto" if names == ["auto"] else names
 
 
 def _option(*names: str, **settings: Any) -> Callable[[Command], Command]:
@@ -55,13 +43,11 @@ def _option(*names: str, **settings: Any) -> Callable[[Command], Command]:
 
 
 dimension_options = stack(
-    click.option("--object-dim", metavar="DIMS", callback=_names, help="Dimension(s) of objects."),
+    list_option("--object-dim", metavar="DIMS", help="Dimension(s) of objects."),
     click.option("--variable-dim", metavar="DIM", help="The store's name for 'variable'."),
     click.option("--quantile-dim", metavar="DIM", help="The store's name for 'quantile'."),
 )
-variables_option = click.option(
-    "--variables", metavar="NAMES", callback=_names, help="Use only these variables."
-)
+variables_option = list_option("--variables", help="Use only these variables.")
 checkpoint_option = click.option(
     "--checkpoint", metavar="FILE", help="Save state after each pass, and resume from it."
 )
@@ -75,7 +61,7 @@ def choice_options(m: float | str, weighting: str) -> Callable[[Command], Comman
         ),
         _option(
             "--weighting",
-            type=click.Choice([*WEIGHTINGS, "auto"]),
+            type=click.Choice(WEIGHTINGS),
             default=weighting,
             help="Which weights are learned.",
         ),
@@ -87,16 +73,17 @@ def model_options(
 ) -> Callable[[Command], Command]:
     """The flags for the estimator's other options, with these defaults."""
     return stack(
-        _option(
+        list_option(
             "--compress",
             metavar="NAMES|auto|none",
-            default=compress,
-            callback=_compress,
+            default=[compress],
+            show_default=True,
+            convert=_compress,
             help="Shorten the tails of these variables.",
         ),
         _option(
             "--constraint",
-            type=click.Choice(["product", "sum"]),
+            type=click.Choice(get_args(Constraint)),
             default="product",
             help="Whether weights multiply or add to 1.",
         ),
@@ -107,7 +94,7 @@ def model_options(
         click.option("--standardize", is_flag=True, help="Divide variables by their spread."),
         _option(
             "--missing",
-            type=click.Choice(["raise", "drop", "partial"]),
+            type=click.Choice(get_args(Missing)),
             default=missing,
             help="Refuse missing cells, drop their objects, or use the other variables.",
         ),
@@ -133,7 +120,7 @@ def model_options(
         ),
         _option(
             "--algorithm",
-            type=click.Choice(["auto", "plain"]),
+            type=click.Choice(get_args(Algorithm)),
             default="auto",
             help="A few reads in all, or one for each iteration.",
         ),

@@ -1,11 +1,12 @@
 """``daskwfcm predict``."""
 
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from daskwfcm.cli import common, modelling
 from daskwfcm.cli.ingest import append_options, growth_line
+from daskwfcm.literals import Missing
 
 
 @click.command(short_help="Assign the objects of a store to a model's clusters.")
@@ -16,7 +17,7 @@ from daskwfcm.cli.ingest import append_options, growth_line
 )
 @click.option(
     "--missing",
-    type=click.Choice(["raise", "drop", "partial"]),
+    type=click.Choice(get_args(Missing)),
     help="Refuse missing cells, drop their objects, or use the other variables.  "
     "[default: as the model was fitted]",
 )
@@ -56,13 +57,11 @@ def predict(
     from daskwfcm.errors import InputError
     from daskwfcm.estimator import fitted_model, load
     from daskwfcm.fit.model import UNGROUPED
-    from daskwfcm.fit.options import read_quantiles
-    from daskwfcm.fit.predictions import Prediction
+    from daskwfcm.fit.predictions import Prediction, save_result
     from daskwfcm.fs.atomic_file import check_file, suffix_of
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.append import Growth, check_modes, check_output
     from daskwfcm.storage.export import SUFFIXES, write_table
-    from daskwfcm.storage.models import append_result, write_model
+    from daskwfcm.storage.output import Output
 
     source, origin, target = (Location(p, storage_options) for p in (store, model_store, output))
     inputs, suffix = (source, origin), suffix_of(output)
@@ -71,7 +70,9 @@ def predict(
             f"The output {target} does not say which format to write. End its name with .zarr, "
             ".parquet or .csv."
         )
-    check_modes(overwrite, append, replace)
+    # A result may take more objects under its own model.
+    apart = (source,) if append and str(origin) == str(target) else inputs
+    result = Output(target, overwrite, append, replace, apart, progress)
     if append and suffix != ".zarr":
         raise InputError(
             f"--append needs a .zarr output, which records its model and its objects; {target} "
@@ -81,23 +82,16 @@ def predict(
     model.set_params(**{name: value for name, value in options.items() if value is not None})
     fitted = fitted_model(model)
     q = modelling.open_input(source, None, fitted.parameters)
-    if append:  # Only objects along one dimension can grow.
-        q = read_quantiles(q, fitted.parameters).array
     assigned = Prediction.of(fitted, q).arrays()
-    objects, clusters, grows = assigned["labels"].size, fitted.n_clusters, False
-    growth = Growth(objects, 0, objects)
+    objects, clusters = assigned["labels"].size, fitted.n_clusters
     if suffix == ".zarr":
-        # A result may take more objects under its own model.
-        apart = inputs[:1] if append and str(origin) == str(target) else inputs
-        grows = check_output(target, "result", overwrite, append, apart)
+        result.check("result")
     else:
         check_file(target, overwrite, inputs)
     with common.connect(scheduler, workers, memory_limit):
-        if grows:
-            growth = append_result(fitted.to_dataset(), assigned, target, replace, progress, source)
-            objects = growth.added + growth.replaced
-        elif suffix == ".zarr":
-            write_model(fitted.to_dataset(), assigned, target, overwrite, progress, inputs)
+        if suffix == ".zarr":
+            growth = save_result(fitted, q, result, source)
+            objects = growth.added + growth.replaced if append else objects
         else:
             write_table(assigned, target, suffix, overwrite, progress, inputs)
     if as_json:

@@ -12,6 +12,7 @@ import click
 from daskwfcm.cli.reading_flags import read_files, reading_options
 
 if TYPE_CHECKING:
+    from daskwfcm.errors import Remedy
     from daskwfcm.ingest.files import File, StorageOptions
     from daskwfcm.ingest.guessing.proposal import Proposal
 
@@ -37,14 +38,23 @@ def _within_budget(files: Sequence["File"]) -> list["File"]:
     return chosen
 
 
+def _follow(proposal: "Proposal", remedy: "Remedy") -> None:
+    if remedy.flag == "--duplicates" and remedy.flag in proposal.flags:
+        at = proposal.flags.index(remedy.flag)
+        del proposal.flags[at : at + 2]
+    if remedy.value is None:
+        proposal.flags.append(remedy.flag)
+    elif remedy.value not in proposal.flags:
+        proposal.add(remedy.flag, [remedy.value])
+
+
 def _try(proposal: "Proposal", files: Sequence["File"], storage_options: "StorageOptions") -> None:
     """Read the files by the proposed flags, and add the flags that warnings and errors advise."""
     from daskwfcm.errors import DataWarning, InputError
     from daskwfcm.ingest.limits import TRIAL_BYTES
-    from daskwfcm.ingest.tables.piece import SKIP_ADVICE
 
     for _ in range(_TRIALS):
-        before = len(proposal.flags)
+        before = proposal.flags[:]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             try:
@@ -54,23 +64,18 @@ def _try(proposal: "Proposal", files: Sequence["File"], storage_options: "Storag
                     q["count"].compute()  # Arrays show their sentinels only when they are read.
                 proposal.facts["objects"] = q.sizes["object"]
             except InputError as error:
-                if SKIP_ADVICE not in str(error) or "--skip-bad" in proposal.flags:
+                if error.remedy is None or error.remedy.flag in proposal.flags:
                     proposal.needs.append(str(error))
                     return
-                proposal.flags.append("--skip-bad")
+                _follow(proposal, error.remedy)
         for warning in (one.message for one in caught if isinstance(one.message, DataWarning)):
-            flag, value = getattr(warning, "flag", ""), getattr(warning, "value", "")
-            if flag == "--duplicates" and flag in proposal.flags:
-                at = proposal.flags.index(flag)
-                del proposal.flags[at : at + 2]
-                before = -1
-            if flag and value not in proposal.flags:
-                proposal.add(flag, [value])
-            if flag == "--na-values":
-                proposal.sentinels.append(str(warning).partition(" It is kept")[0])
+            if warning.remedy is not None:
+                _follow(proposal, warning.remedy)
+            if warning.remedy is not None and warning.remedy.flag == "--na-values":
+                proposal.sentinels.append(warning.remedy.finding)
             elif str(warning) not in proposal.notes:
                 proposal.notes.append(str(warning))
-        if len(proposal.flags) == before:
+        if proposal.flags == before:
             return
 
 

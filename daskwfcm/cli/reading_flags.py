@@ -1,13 +1,14 @@
 """The flags that describe files of readings, and reading files by them."""
 
-import csv
-import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from daskwfcm.cli import common
+from daskwfcm.ingest import options as declared
+from daskwfcm.ingest.options import ArrayOptions, Declaration, Form, TableOptions, declarations
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -15,166 +16,77 @@ if TYPE_CHECKING:
     from daskwfcm.ingest.files import File, StorageOptions
     from daskwfcm.ingest.quantiles import GivenTail
 
-
-def _names(
-    _context: click.Context, _option: click.Parameter, texts: tuple[str, ...]
-) -> list[str] | None:
-    """Names separated by commas, in one use of an option or in several."""
-    rows = csv.reader((text.replace("\n", " ") for text in texts), skipinitialspace=True)
-    return [name.strip() for row in rows for name in row if name.strip()] or None
+_FOR_TABLES, _FOR_ARRAYS = declarations(TableOptions), declarations(ArrayOptions)
+_DEFAULTS = {one.name: one.default for one in (*fields(ArrayOptions), *fields(TableOptions))}
 
 
-def _marks(
-    context: click.Context, option: click.Parameter, texts: tuple[str, ...]
-) -> list[str] | None:
-    """In one use of the option, the values after COLUMN=VALUE are for that column too."""
-    marks = []
-    for text in texts:
-        from daskwfcm.ingest.options import split_mark
+def _marks(text: str) -> list[str]:
+    """In one use of the flag, the values after COLUMN=VALUE are for that column too."""
+    from daskwfcm.ingest.request import split_mark
 
-        column = None
-        for item in _names(context, option, (text,)) or ():
-            named, value = split_mark(item)
-            column = named or column
-            marks.append(value if column is None else f"{column}={value}")
-    return marks or None
+    marks, column = [], None
+    for item in common.split_names(text):
+        named, value = split_mark(item)
+        column = named or column
+        marks.append(value if column is None else f"{column}={value}")
+    return marks
 
 
-def _each(
-    _context: click.Context, _option: click.Parameter, texts: tuple[str, ...]
-) -> list[str] | None:
-    return list(texts) or None
-
-
-def _levels(
-    _context: click.Context, _option: click.Parameter, text: str | None
-) -> int | list[float] | None:
-    if text is None:
-        return None
+def _levels(parts: list[str]) -> int | list[float]:
     try:
-        return int(text) if text.strip().isdecimal() else [float(part) for part in text.split(",")]
+        is_count = len(parts) == 1 and parts[0].isdecimal()
+        return int(parts[0]) if is_count else [float(part) for part in parts]
     except ValueError:
         raise click.BadParameter("give a count, as 32, or levels, as 0.1,0.5,0.9") from None
 
 
-def _tail(_context: click.Context, _option: click.Parameter, text: str | None) -> "GivenTail":
-    if text is None or text in ("edge", "extend"):
-        return text
+def _tail(parts: list[str]) -> "GivenTail":
+    if parts in (["edge"], ["extend"]):
+        return parts[0]
     try:
-        lower, upper = (p if p in ("edge", "extend") else float(p) for p in text.split(","))
+        lower, upper = (part if part in ("edge", "extend") else float(part) for part in parts)
     except ValueError:
         raise click.BadParameter("give edge, extend, or a pair such as 0,60 or 0,edge") from None
     return lower, upper
 
 
-def _list_option(
-    *names: str, metavar: str = "COLS", help: str
-) -> Callable[[common.Command], common.Command]:
-    return click.option(*names, metavar=metavar, multiple=True, callback=_names, help=help)
+_LISTS: dict[Form, dict[str, Any]] = {
+    declared.COLUMNS: {},
+    declared.PAIRS: {},
+    declared.MARKS: {"split": _marks},
+    declared.CONDITIONS: {"split": lambda text: [text]},  # Its commas part the good values.
+    declared.LEVELS: {"convert": _levels},
+    declared.TAIL: {"convert": _tail},
+}
+
+
+def _spelled(name: str) -> str:
+    prefix = "--no-" if _DEFAULTS[name] is True else "--"
+    return prefix + name.replace("_", "-")
+
+
+def _flag(name: str, declaration: Declaration) -> Callable[[common.Command], common.Command]:
+    form, default = declaration.form, _DEFAULTS[name]
+    settings: dict[str, Any] = {"metavar": form.metavar, "help": declaration.summary}
+    if form in _LISTS:
+        return common.list_option(_spelled(name), name, **settings, **_LISTS[form])
+    if form == declared.SWITCH:
+        settings |= {"flag_value": not default, "default": default}
+    elif form == declared.COUNT:
+        settings |= {"type": click.IntRange(min=1), "default": default, "show_default": True}
+    elif form.choices:
+        settings["type"] = click.Choice(form.choices)
+    return click.option(_spelled(name), name, **settings)
 
 
 reading_options = common.stack(
-    _list_option("--object", help="Columns, dimensions or ids that name an object; or 'filename'."),
-    _list_option("--variables", help="Columns of readings; in a long table, the names to keep."),
-    _list_option("--time", help="Column of times, or date,time, or year,month,day,hour."),
-    click.option("--window", metavar="LENGTH", help="One object for each 15min, 6h, 1D, 1W, MS..."),
-    click.option(
-        "--timezone",
-        metavar="ZONE",
-        help="Cut windows and cycles by this zone's clock. Times with no zone are then in UTC.",
-    ),
-    click.option(
-        "--closed",
-        type=click.Choice(["left", "right"]),
-        help="The end that a window includes; right if times end their interval.  [default: left]",
-    ),
-    click.option(
-        "--until",
-        metavar="TIME",
-        help="Leave out the windows that end after this time, as 2024-03-05, or after 'now'.",
-    ),
-    click.option(
-        "--cycle",
-        metavar="PARTS",
-        help="A variable for each hour, 6h, weekday, month or season, or night=22-6,day=6-22.",
-    ),
-    _list_option("--circular", help="Directions, taken as sine and cosine: wd, or hour=24."),
-    _list_option("--difference", help="Running totals, taken as the rise to each reading."),
-    click.option(
-        "--per", metavar="LENGTH", help="Scale rises to this time.  [default: the usual step]"
-    ),
-    click.option(
-        "--duplicates",
-        type=click.Choice(["warn", "drop", "keep"]),
-        help="For an object's second reading at one time.  [default: warn]",
-    ),
-    click.option(
-        "--levels",
-        metavar="N|LIST",
-        callback=_levels,
-        help="Number of levels, or the levels.  [default: 32, or a quantile table's own]",
-    ),
-    click.option(
-        "--min-count",
-        type=click.IntRange(min=1),
-        default=1,
-        show_default=True,
-        help="A cell with fewer readings is missing.",
-    ),
-    click.option("--name-column", metavar="COL", help="Long tables: the variable's name."),
-    click.option("--value-column", metavar="COL", help="Long tables: the reading."),
-    click.option("--unit-column", metavar="COL", help="The reading's unit, if not called 'unit'."),
-    _list_option("--object-columns", help="Columns of readings that are each an object."),
-    _list_option("--attach", help="Columns of numbers to keep as coordinates, as lat,lon."),
-    click.option("--level-column", metavar="COL", help="The values are quantiles at these levels."),
-    _list_option("--bin-columns", help="The values are counts in bins: lower,upper or only upper."),
-    click.option("--cumulative", is_flag=True, help="Each count includes the bins before it."),
-    click.option(
-        "--tail",
-        metavar="RULE",
-        callback=_tail,
-        help="For open-ended bins: edge, extend, or a lower and upper rule or bound, as 0,edge.",
-    ),
-    click.option(
-        "--na-values",
-        metavar="LIST",
-        multiple=True,
-        callback=_marks,
-        help="More words or numbers that mean no reading: -9999,ERR, or by column, WVHT=99.",
-    ),
-    click.option(
-        "--keep",
-        metavar="CONDITION",
-        multiple=True,
-        callback=_each,
-        help="Read only such rows: flag=V,A or flag!=N or 'qc<=1'.",
-    ),
-    _list_option("--units", metavar="LIST", help="Convert variables to these units: o3=ppb."),
-    click.option(
-        "--skip-bad", is_flag=True, help="Pass over lines and values that cannot be read."
-    ),
-    click.option(
-        "--no-header",
-        "header",
-        flag_value=False,
-        default=True,
-        help="The files have no row of names.",
-    ),
-    click.option("--sheet", metavar="NAME", help="Workbooks: the sheet to read, or a pattern."),
-    click.option("--group", metavar="PATH", help="NetCDF and zarr: the group to read."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if unclear."),
-    click.option(
-        "--time-format",
-        metavar="FORMAT",
-        help="If unclear: DMY, MDY, YMD, a strptime pattern, excel, or s, ms, us, ns since 1970.",
-    ),
-    click.option("--encoding", metavar="NAME", help="The code page of text that is not Unicode."),
+    *(_flag(name, one) for name, one in (_FOR_TABLES | _FOR_ARRAYS).items() if one.has_flag)
 )
 
 
 def read_files(
     files: Sequence["File"],
-    options: dict[str, Any],
+    flags: dict[str, Any],
     storage_options: "StorageOptions",
     progress: bool | None,
     after: str | None = None,
@@ -185,26 +97,20 @@ def read_files(
     """
     from daskwfcm.ingest.files import ARRAYS
 
-    options = dict(options)
-    group = options.pop("group")
-    if files[0].kind() not in ARRAYS:
-        from daskwfcm.ingest.tables.from_table import from_table
+    given = {name: value for name, value in flags.items() if value != _DEFAULTS[name]}
+    given |= {"storage_options": storage_options, "progress": progress, "after": after}
+    are_arrays = files[0].kind() in ARRAYS
+    if are_arrays and "time" in given:
+        given["sample_dim"] = given.pop("time")
+    understood, others = (_FOR_ARRAYS, "tables") if are_arrays else (_FOR_TABLES, "arrays")
+    if misplaced := [name for name in given if name not in understood]:
+        raise click.UsageError(
+            f"{_spelled(misplaced[0])} describes {others}. Leave it out for {files[0].name}."
+        )
+    if are_arrays:
+        from daskwfcm.ingest.arrays import from_samples
 
-        if group is not None:
-            raise click.UsageError(f"--group describes arrays. Leave it out for {files[0].name}.")
-        options["after"] = after
-        return from_table(files, **options, storage_options=storage_options, progress=progress), 0
+        return from_samples.read_files(files, ArrayOptions(**given))
+    from daskwfcm.ingest.tables.from_table import from_table
 
-    from daskwfcm.ingest.arrays.dimensions import Request
-    from daskwfcm.ingest.arrays.from_samples import open_archives, read_archives
-    from daskwfcm.ingest.previous_store import Earlier
-
-    understood = inspect.signature(Request.parse).parameters
-    for name in [name for name in options if name not in understood]:
-        if bool(options.pop(name)) != (name == "header"):
-            flag = "no-header" if name == "header" else name.replace("_", "-")
-            raise click.UsageError(f"--{flag} describes tables. Leave it out for {files[0].name}.")
-    request = Request.parse(
-        **options, earlier=Earlier.open(after, storage_options), progress=progress
-    )
-    return read_archives(open_archives(files, request, group, storage_options), request)
+    return from_table(files, **given), 0

@@ -2,6 +2,7 @@
 
 import shlex
 import textwrap
+from functools import partial
 from typing import Any
 
 import click
@@ -23,34 +24,30 @@ _COLUMNS = {
 }
 
 
-def _counts(_context: click.Context, _option: click.Parameter, text: str) -> list[int]:
+_list_option = partial(common.list_option, metavar="LIST", show_default=True)
+
+
+def _counts(parts: list[str]) -> list[int]:
     try:
-        ends = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
+        ends = [[int(end) for end in part.split("-", 1)] for part in parts]
     except ValueError:
         raise click.BadParameter("give a range such as 2-8, or a list such as 2,4,8") from None
     return [count for pair in ends for count in range(pair[0], pair[-1] + 1)]
 
 
-def _numbers(_context: click.Context, _option: click.Parameter, text: str) -> list[float] | str:
+def _numbers(parts: list[str]) -> list[float] | str:
     try:
-        return text if text == "auto" else [float(part) for part in text.split(",")]
+        return "auto" if parts == ["auto"] else [float(part) for part in parts]
     except ValueError:
         raise click.BadParameter("give numbers such as 1.2,1.5,2, or auto") from None
 
 
 @click.command(short_help="Compare numbers of clusters, m and weightings.")
 @click.argument("store")
-@click.option(
-    "-c", "--n-clusters", default="2-8", show_default=True, callback=_counts, help="Range or list."
-)
-@click.option(
-    "-m", "--m", default="1.5", show_default=True, callback=_numbers, help="A list, or auto."
-)
-@click.option(
-    "--weighting",
-    default="joint",
-    show_default=True,
-    help=f"A list of: {', '.join(modelling.WEIGHTINGS)}, auto.",
+@_list_option("-c", "--n-clusters", default=["2-8"], convert=_counts, help="Range or list.")
+@_list_option("-m", "--m", default=["1.5"], convert=_numbers, help="A list, or auto.")
+@_list_option(
+    "--weighting", default=["joint"], help=f"A list of: {', '.join(modelling.WEIGHTINGS)}."
 )
 @modelling.variables_option
 @modelling.model_options()
@@ -60,7 +57,6 @@ def _numbers(_context: click.Context, _option: click.Parameter, text: str) -> li
 @common.json_option
 def sweep(
     store: str,
-    weighting: str,
     variables: list[str] | None,
     scheduler: str | None,
     workers: int | None,
@@ -83,7 +79,7 @@ def sweep(
 
     q = modelling.open_input(Location(store, storage_options), variables, options)
     with common.connect(scheduler, workers, memory_limit):
-        result = selection.sweep(q, weighting=weighting.replace(" ", "").split(","), **options)
+        result = selection.sweep(q, **options)
     rows = result.to_dataframe().reset_index().to_dict("records")
     model = fitted_model(result.best)
     best = {name: getattr(model, name) for name in ("n_clusters", "m", "weighting")}
@@ -95,13 +91,15 @@ def sweep(
         return
     common.echo_table(
         [*_COLUMNS.values(), ""],
-        [[*(row[name] for name in _COLUMNS), "recommended" * row["recommended"]] for row in rows],
+        [
+            [*(row[name] for name in _COLUMNS), "recommended" if row["recommended"] else ""]
+            for row in rows
+        ],
     )
     click.echo("\nShortlist:")
     common.echo_table(["c", *result.shortlist.columns], [list(row.values()) for row in listed])
-    compress = f" --compress {shlex.quote(','.join(map(str, model.compressed)))}" * bool(
-        model.compressed
-    )
+    compressed = shlex.quote(",".join(map(str, model.compressed)))
+    compress = f" --compress {compressed}" if model.compressed else ""
     click.echo("\nBest: -c {n_clusters} -m {m:g} --weighting {weighting}".format(**best) + compress)
     for text in filter(None, (verdict_line(model), result.rule)):
         click.echo(textwrap.fill(text, 80))

@@ -102,10 +102,12 @@ class Window:
         if self.unit == "M":
             unit = next(name for name in ("YS", "QS", "MS") if self.length % _MONTHS[name] == 0)
             first = self.origin % self.length
-            return f"{self.length // _MONTHS[unit]}{unit}" + f"-{MONTH_NAMES[first]}" * bool(first)
+            return f"{self.length // _MONTHS[unit]}{unit}" + (
+                f"-{MONTH_NAMES[first]}" if first else ""
+            )
         if self.origin:
             last = DAY_NAMES[(self.origin // _SECONDS["d"] - 5) % 7]
-            return f"{self.length // _SECONDS['w']}W" + f"-{last}" * (last != "SUN")
+            return f"{self.length // _SECONDS['w']}W" + ("" if last == "SUN" else f"-{last}")
         unit = next(
             name for name in ("D", "h", "min", "s") if not self.length % _SECONDS[name.lower()]
         )
@@ -211,7 +213,7 @@ class Windowing:
         return attrs | ({WINDOW_CLOSED: closed} if closed == "right" else {})
 
     def __str__(self) -> str:
-        closed = ", closed right" * (self.clock.closed == "right")
+        closed = ", closed right" if self.clock.closed == "right" else ""
         return f"{self.window} in {self.clock.timezone or 'UTC or no time zone'}{closed}"
 
     def are_complete(self, starts: np.ndarray, own_zone: Zone = None) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from daskwfcm.display import words
 from daskwfcm.display.style import cluster_color, number, variable_labels
+from daskwfcm.errors import counted
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.method.distances import COMPONENTS
 from daskwfcm.solver.shortlist import alternatives
@@ -103,7 +104,7 @@ def model_html(model: FittedModel) -> str:
     clusters, variables, _ = model.prototypes.shape
     shown = min(clusters, _MOST_CLUSTERS)
     facts = [
-        f"{model.n_objects:,} objects in {clusters} cluster{'s' * (clusters > 1)}",
+        f"{model.n_objects:,} objects in {counted(clusters, 'cluster')}",
         f"m = {model.m:g}",
         f"weighting “{model.weighting}”",
         f"objective {number(model.objective, 6)}",

@@ -6,6 +6,7 @@ import numpy as np
 
 from daskwfcm.data.labelling import variable_texts
 from daskwfcm.display.style import number
+from daskwfcm.errors import counted
 from daskwfcm.fit.model import UNDECIDED, UNGROUPED, FittedModel
 from daskwfcm.method.distances import COMPONENTS, component_squares
 from daskwfcm.solver.shortlist import alternatives
@@ -42,9 +43,9 @@ def verdict_line(model: FittedModel) -> str:
 
 def segmentation_note(model: FittedModel) -> str:
     """The verdict in a few words, for a figure. Empty unless it is "ungrouped"."""
-    return "The verdict is ungrouped: the clusters are a segmentation." * (
-        model.verdict == UNGROUPED
-    )
+    if model.verdict != UNGROUPED:
+        return ""
+    return "The verdict is ungrouped: the clusters are a segmentation."
 
 
 def relevance_line(model: FittedModel) -> str:
@@ -148,7 +149,7 @@ def _cluster_line(model: FittedModel, pairs: np.ndarray, deviations: np.ndarray)
 
 
 def _typical(model: FittedModel, p: int) -> str:
-    return "typical " * bool(model.compression.compressed[p])
+    return "typical " if model.compression.compressed[p] else ""
 
 
 def _means(model: FittedModel, p: int, pair: np.ndarray) -> str:
@@ -183,7 +184,7 @@ def _against(values: np.ndarray, unit: str) -> str:
     gap = abs(values[0] - values[1])
     digits = 2 + int(np.clip(np.ceil(np.log10(np.abs(values).max() / gap)), 1, 10)) if gap else 3
     own, overall = (number(0 if abs(value) < gap / 1e3 else value, digits) for value in values)
-    return f"{own}{' ' * bool(unit)}{unit} against {overall} overall"
+    return f"{own} {unit}".rstrip() + f" against {overall} overall"
 
 
 def _joined(parts: list[str]) -> str:
@@ -193,7 +194,7 @@ def _joined(parts: list[str]) -> str:
 def findings_lines(model: FittedModel) -> list[str]:
     """All of the above but the reasons, with one thought on each line."""
     lines = [
-        f"{model.n_objects:,} objects in {model.n_clusters} cluster{'s' * (model.n_clusters > 1)}.",
+        f"{model.n_objects:,} objects in {counted(model.n_clusters, 'cluster')}.",
         verdict_line(model),
         relevance_line(model),
     ]

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.base import get_scheduler
@@ -12,14 +12,11 @@ from dask.core import flatten
 from dask.typing import Key
 
 from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.tasks import Lazy
 from daskwfcm.errors import ClusterError
 
 if TYPE_CHECKING:
-    from dask.array import Array
-    from dask.delayed import Delayed
     from distributed import Client
-
-Lazy: TypeAlias = "Array | Delayed"
 
 
 def active_client() -> "Client | None":

@@ -1,15 +1,42 @@
 """The callables that run on workers. They import no library but NumPy."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from importlib.resources import files
+from importlib.resources.abc import Traversable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 import daskwfcm
 from daskwfcm.errors import ClusterError
 
+if TYPE_CHECKING:
+    from dask.array import Array
+    from dask.delayed import Delayed
+
+Lazy: TypeAlias = "Array | Delayed"
 SAME_RELEASE = "Install the same release on the scheduler and on every worker, then restart them."
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    """The text of every module, with the same line ends on every platform."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.removesuffix(".py").isidentifier():  # An editor's spare copies are not.
+            if entry.is_dir():
+                yield from _sources(entry)
+            elif entry.name.endswith(".py"):
+                yield entry.read_bytes().replace(b"\r\n", b"\n")
+
+
+# This is taken on import, since an upgrade may change the files under a running process.
+_FINGERPRINT = hashlib.sha256(b"\0".join(_sources(files("daskwfcm")))).hexdigest()[:8]
+
+
+def release() -> str:
+    """The version and a fingerprint of the source, which tells apart two states of one version."""
+    return f"{daskwfcm.__version__}+{_FINGERPRINT}"
 
 
 class Boxed:
@@ -41,12 +68,12 @@ class Call:
     ndim: int
     boxed: bool
     # A user may compute a lazy result on any cluster, so each task checks its worker too.
-    release: str = field(default_factory=lambda: daskwfcm.__version__)
+    release: str = field(default_factory=release)
 
     def __call__(self, argument: Boxed, start: np.ndarray, *arrays: object) -> np.ndarray:
-        if self.release != daskwfcm.__version__:
+        if self.release != release():
             raise ClusterError(
-                f"The package daskwfcm has release {daskwfcm.__version__}, not {self.release}, on "
+                f"The package daskwfcm has release {release()}, not {self.release}, on "
                 f"a worker. {SAME_RELEASE}"
             )
         given = iter(arrays)

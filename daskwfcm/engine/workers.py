@@ -9,10 +9,8 @@ import dask
 from dask.utils import format_bytes
 from distributed import Client, KilledWorker, as_completed, futures_of, rejoin, secede
 
-from daskwfcm import __version__
 from daskwfcm.engine.progress import Progress
-from daskwfcm.engine.running import Lazy
-from daskwfcm.engine.tasks import SAME_RELEASE
+from daskwfcm.engine.tasks import SAME_RELEASE, Lazy, release
 from daskwfcm.errors import ClusterError
 
 # Reading a chunk holds it about three times: as stored, decompressed, and as an array.
@@ -31,22 +29,24 @@ def _workers(client: Client) -> dict[str, dict[str, Any]]:
 def require_release(client: Client) -> None:
     """Refuse a cluster on which some process lacks daskwfcm, or has another release of it."""
 
-    def release() -> str | None:
+    def installed() -> str | None:
         # A nested function is sent as code, so it runs where this module cannot be imported.
         try:
-            return getattr(__import__("daskwfcm"), "__version__", None)
+            package = __import__("daskwfcm.engine.tasks")
         except ImportError:
             return None
+        is_fingerprinted = hasattr(package.engine.tasks, "release")  # 0.1.0 is not.
+        return str(package.engine.tasks.release() if is_fingerprinted else package.__version__)
 
     checked = _checked.setdefault(client, set())
     new = [address for address in _workers(client) if address not in checked]
-    found = client.run(release, workers=new, on_error="ignore") if new else {}
+    found = client.run(installed, workers=new, on_error="ignore") if new else {}
     if _SCHEDULER not in checked:
-        found[_SCHEDULER] = client.run_on_scheduler(release)
-    wrong = sorted(name for name, version in found.items() if version != __version__)
+        found[_SCHEDULER] = client.run_on_scheduler(installed)
+    wrong = sorted(name for name, version in found.items() if version != release())
     if wrong:
         version = found[wrong[0]]
-        fault = f"has release {version}, not {__version__}," if version else "is not installed"
+        fault = f"has release {version}, not {release()}," if version else "is not installed"
         raise ClusterError(
             f"The package daskwfcm {fault} on {len(wrong)} of the cluster's processes, such as "
             f"{wrong[0]}. {SAME_RELEASE}"

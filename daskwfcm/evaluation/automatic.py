@@ -1,26 +1,27 @@
 """One call that makes every choice from the data."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from daskwfcm.data.dimensions import VARIABLE, Data, SampleWeight
 from daskwfcm.display.words import verdict_line
-from daskwfcm.errors import listing, warn
-from daskwfcm.estimator import WassersteinFCM, fitted_model
+from daskwfcm.errors import FindingWarning, listing, warn
+from daskwfcm.estimator import Keywords, WassersteinFCM, fitted_model
 from daskwfcm.fit.first_read import AbsentVariablesError
 from daskwfcm.fit.model import UNGROUPED
 from daskwfcm.fit.options import AUTO, read_quantiles
+from daskwfcm.literals import Auto
 
-_AUTOMATIC: dict[str, Any] = {"m": AUTO, "weighting": AUTO, "compress": AUTO, "missing": "partial"}
+_AUTOMATIC: Keywords = {"m": AUTO, "weighting": AUTO, "compress": AUTO, "missing": "partial"}
 
 
 def cluster(
     q: Data,
-    n_clusters: int | str = AUTO,
+    n_clusters: int | Auto = AUTO,
     *,
     sample_weight: SampleWeight = None,
     storage_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> WassersteinFCM:
     """Cluster ``q``, choosing from the data whatever you do not give, and return the fitted model.
 
@@ -50,5 +51,5 @@ def cluster(
         model.fit(data, sample_weight=sample_weight, storage_options=storage_options)
     fitted = fitted_model(model)
     if n_clusters == AUTO and fitted.verdict == UNGROUPED:
-        warn(verdict_line(fitted))
+        warn(verdict_line(fitted), FindingWarning)
     return model.set_params(n_clusters=fitted.n_clusters)

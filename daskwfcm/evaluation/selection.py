@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,13 @@ from daskwfcm.data.dimensions import Data, SampleWeight
 from daskwfcm.display.words import verdict_line
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
-from daskwfcm.estimator import WassersteinFCM, estimator_of, fitted_model
+from daskwfcm.estimator import SharedKeywords, WassersteinFCM, estimator_of, fitted_model
 from daskwfcm.evaluation.indices import validity_of_all
 from daskwfcm.fit.finishing import finish
 from daskwfcm.fit.model import FittedModel, shortlist_table
 from daskwfcm.fit.options import Options, read_quantiles
 from daskwfcm.fit.stages import SolvedProblem, fit_all
+from daskwfcm.literals import Auto, Weighting
 from daskwfcm.solver.shortlist import Evidence, nominate, shortlist
 
 RULE = (
@@ -116,10 +117,10 @@ def sweep(
     q: Data,
     n_clusters: int | Iterable[int] = range(2, 9),
     *,
-    m: float | str | Iterable[float] = 1.5,
-    weighting: str | Iterable[str] = "joint",
+    m: float | Auto | Iterable[float] = 1.5,
+    weighting: Weighting | Auto | Iterable[Weighting | Auto] = "joint",
     sample_weight: SampleWeight = None,
-    **options: Any,
+    **options: Unpack[SharedKeywords],
 ) -> Sweep:
     """Fit and judge every combination of ``n_clusters``, ``m`` and ``weighting``.
 

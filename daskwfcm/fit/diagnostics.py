@@ -77,11 +77,13 @@ def _about_standstills(solved: SolvedProblem) -> Iterator[str]:
         capped &= still.any(axis=0)[:, None]
     if capped.any():
         shared = " use weights shared by all clusters (weighting='joint' or 'variable'),"
+        if not problem.rule.by_cluster:
+            shared = ""
         yield (
             f"Weights are capped (max_weight={problem.rule.max_weight:g}) or have no spread left "
             f"to weigh for {_components(capped, names)}: a cluster is almost constant there, as "
             "with dry days or a stuck sensor, and is formed by that alone. If that is not what "
-            f"you want, leave the variable out,{shared * problem.rule.by_cluster} or lower "
+            f"you want, leave the variable out,{shared} or lower "
             "max_weight."
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias, get_args
 
 import numpy as np
 import xarray as xr
@@ -14,19 +14,19 @@ from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.errors import InputError, listing
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.kernel.screening import screen
+from daskwfcm.literals import Algorithm, Constraint, Missing, Weighting
 from daskwfcm.method.compression import Compression
-from daskwfcm.method.weights import WEIGHTINGS
 from daskwfcm.solver.problem import Solution
 from daskwfcm.solver.restarts import SEEDERS, SearchOptions
 from daskwfcm.solver.shortlist import Entry
 
 Parameters: TypeAlias = Mapping[str, Any]  # the estimator's, as the user gave them
-AUTO = "auto"
+AUTO: Final = "auto"
 _KNOWN = {
-    "weighting": (*WEIGHTINGS, AUTO),
-    "constraint": ("product", "sum"),
-    "algorithm": ("auto", "plain"),
-    "missing": ("raise", "drop", "partial"),
+    "weighting": (*get_args(Weighting), AUTO),
+    "constraint": get_args(Constraint),
+    "algorithm": get_args(Algorithm),
+    "missing": get_args(Missing),
 }
 _DIMENSIONS = ("object_dim", "variable_dim", "quantile_dim")
 # These say how to read data, so a fitted model follows their current values.

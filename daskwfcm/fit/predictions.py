@@ -19,7 +19,9 @@ from daskwfcm.kernel.fused import Kernel, embed, labels_of
 from daskwfcm.method.distances import COMPONENTS
 from daskwfcm.reductions import assignment
 from daskwfcm.reductions.faults import check_block, refuse
-from daskwfcm.storage.models import write_model
+from daskwfcm.storage.append import Growth
+from daskwfcm.storage.models import write_result
+from daskwfcm.storage.output import Output
 
 
 @dataclass(frozen=True)
@@ -103,15 +105,15 @@ class Prediction:
             )
 
 
-def save_model(
+def save_result(
     model: FittedModel,
-    q: Data | None,
-    target: Location,
-    overwrite: bool,
-    inputs: tuple[Location, ...] = (),
+    q: Data,
+    output: Output,
+    source: Location | None = None,
     attrs: Mapping[str, object] | None = None,
-) -> None:
-    """Write a model store or, with ``q``, a result. The first of ``inputs`` is named its source."""
-    assigned = None if q is None else Prediction.of(model, q).arrays()
+) -> Growth:
+    """Write the model with what it makes of ``q``. ``source`` is the store that ``q`` is from."""
+    if output.append:  # Only objects along one dimension can grow.
+        q = read_quantiles(q, model.parameters).array
     stored = model.to_dataset().assign_attrs(attrs or {})
-    write_model(stored, assigned, target, overwrite, model.progress, inputs)
+    return write_result(stored, Prediction.of(model, q).arrays(), output, source)

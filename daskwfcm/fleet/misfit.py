@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskwfcm.fleet import tuning
-from daskwfcm.fleet.traces import run_starts
 from daskwfcm.reductions.assignment import Assignment, contributions
+from daskwfcm.reductions.runs import run_starts
 
 _ROWS_AT_ONCE = 2**15  # bounds the memory of the terms
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskwfcm.fleet import tuning
-from daskwfcm.fleet.traces import ABSENT, Chart, Tracing, run_starts, trace_block
+from daskwfcm.fleet.traces import ABSENT, Chart, Tracing, trace_block
+from daskwfcm.reductions.runs import run_starts
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,8 @@ from daskwfcm.fleet.steps import (
     weigh_values,
     widens,
 )
-from daskwfcm.fleet.traces import Chart, batches, in_order, run_starts
+from daskwfcm.fleet.traces import Chart, batches, in_order
+from daskwfcm.reductions.runs import run_starts
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from daskwfcm.errors import InputError
 from daskwfcm.fleet import tuning
 from daskwfcm.kernel.fused import Kernel, embed, labels_of
 from daskwfcm.reductions.assignment import Assignment
+from daskwfcm.reductions.runs import runs_by_length
 
 ABSENT = -1  # the state of an object that the model leaves out, or that has no time
 _ROWS_AT_ONCE = 4096  # bounds the memory of the embedded rows
@@ -138,19 +139,9 @@ def in_order(traces: np.ndarray) -> np.ndarray:
     return traces
 
 
-def run_starts(*columns: np.ndarray) -> np.ndarray:
-    """The rows at which any of the columns takes a new value."""
-    new = np.ones(len(columns[0]), bool)
-    new[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
-    return np.flatnonzero(new)
-
-
 def batches(traces: np.ndarray) -> Iterator[np.ndarray]:
     """(sensors, windows) arrays of ordered traces, in which all sensors have equally many."""
-    starts = run_starts(traces["sensor"])
-    lengths = np.diff(np.r_[starts, len(traces)])
-    for length in np.unique(lengths).tolist():
-        firsts = starts[lengths == length]
-        step = max(1, tuning.NUMBERS_PER_BATCH // (length * traces["point"].shape[1]))
-        for at in range(0, len(firsts), step):
-            yield traces[firsts[at : at + step, None] + np.arange(length)]
+    for rows in runs_by_length(traces["sensor"]):
+        step = max(1, tuning.NUMBERS_PER_BATCH // (rows.shape[1] * traces["point"].shape[1]))
+        for at in range(0, len(rows), step):
+            yield traces[rows[at : at + step]]

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.errors import counted
 from daskwfcm.fleet.tuning import STALE_MISFIT
 
 _MOST_STAYS = 8  # clusters in the sentence on stays
@@ -34,10 +35,6 @@ def time_text(time: object) -> str:
     return str(time)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def change_rows(changes: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
     """A header and rows, for people to read."""
     keys, time = label_columns(changes)
@@ -58,9 +55,7 @@ def change_rows(changes: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
 def changes_lines(changes: pd.DataFrame) -> list[str]:
     """How many sensors changed on their own, and the largest move of the fleet."""
     facts, time = changes.attrs, label_columns(changes)[1]
-    scope = (
-        f"{_counted(facts['n_sensors'], 'sensor')} over {_counted(facts['n_windows'], 'window')}"
-    )
+    scope = f"{counted(facts['n_sensors'], 'sensor')} over {counted(facts['n_windows'], 'window')}"
     own, shared = changes[~changes["fleet_wide"]], changes[changes["fleet_wide"]]
     if facts["n_windows"] < 2 * facts["min_windows"]:
         return [f"{scope}: a lasting change needs {2 * facts['min_windows']} windows to show."]
@@ -69,7 +64,7 @@ def changes_lines(changes: pd.DataFrame) -> list[str]:
     else:
         sensors = len(set(sensor_names(own)))
         lines = [
-            f"{scope}: {_counted(sensors, 'sensor')} made {_counted(len(own), 'lasting change')} "
+            f"{scope}: {counted(sensors, 'sensor')} made {counted(len(own), 'lasting change')} "
             f"of {'its' if sensors == 1 else 'their'} own, the latest on "
             f"{time_text(own[time].iloc[-1])}."
         ]
@@ -80,7 +75,7 @@ def changes_lines(changes: pd.DataFrame) -> list[str]:
         way = f"within {old_name}" if old == new else f"from {old_name} to {new_name}"
         when = f"on {first}" if first == last else f"between {first} and {last}"
         lines.append(
-            f"Sensors made {_counted(len(shared), 'move')} with the fleet, {len(most):,} of them "
+            f"Sensors made {counted(len(shared), 'move')} with the fleet, {len(most):,} of them "
             f"{way} {when}."
         )
     return lines
@@ -123,6 +118,6 @@ def drift_line(drift: pd.DataFrame) -> str:
             f"{last['variable']}, but it has not been above {STALE_MISFIT:g} for long."
         )
     if calls.any():
-        earlier, latest = _counted(int(calls.sum()), "earlier window"), times[calls].iloc[-1]
+        earlier, latest = counted(int(calls.sum()), "earlier window"), times[calls].iloc[-1]
         line += f" The model was out of date in {earlier}, last on {time_text(latest)}."
     return line

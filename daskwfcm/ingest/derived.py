@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from daskwfcm.data.attributes import CONTINUED, DERIVED, ENDS
+from daskwfcm.data.attributes import DERIVED, ENDS
 from daskwfcm.data.dimensions import OBJECT, VARIABLE
 from daskwfcm.data.windows import DAY_NAMES, MONTH_NAMES, Clock
 from daskwfcm.engine.blocks import Array
@@ -54,7 +54,6 @@ _JITTER = 0.07
 # Other steps are told apart to this many digits, which bounds the number of different ones.
 _DIGITS = 4
 GivenDifference = Names | bool
-DIFFERENCE = "difference per "  # The description of a differenced variable starts like this.
 
 
 def _unknown(text: object) -> InputError:
@@ -173,13 +172,20 @@ class Cycle:
         return ", ".join(spans) or f"the whole {self.period}"
 
 
+def _selectors(given: Names | bool) -> tuple[Column, ...]:
+    """True stands for all the variables, and False for none."""
+    if isinstance(given, bool):
+        return ("*",) if given else ()
+    return several(given)
+
+
 def parse_circular(given: GivenCircular) -> dict[Column, float | None]:
     """The full turn of each variable, or None where its unit is to say."""
     pairs: Iterable[tuple[Column, object]]
     if isinstance(given, Mapping):
         pairs = given.items()
     else:
-        items = ("*",) * given if isinstance(given, bool) else several(given)
+        items = _selectors(given)
         pairs = (
             (item.rpartition("=")[::2] if isinstance(item, str) and "=" in item else (item, None))
             for item in items
@@ -347,7 +353,7 @@ class Derivation:
         per: str | None,
         clock: Clock,
     ) -> "Derivation":
-        totals = ("*",) * difference if isinstance(difference, bool) else several(difference)
+        totals = _selectors(difference)
         if per is not None and not totals:
             raise InputError("--per (per=) scales differences. Give --difference as well.")
         step = None if per is None else parse_step(per)
@@ -387,6 +393,37 @@ class Derivation:
         )
         limits.check_variables(len(recipe.outputs))
         return recipe
+
+
+@dataclass(frozen=True)
+class Derived:
+    """How a variable was made from its readings. Its text is the stored coordinate ``derived``.
+
+    >>> Derived.parse("difference per 15min; 06:00-18:00").step
+    900.0
+    """
+
+    component: str | None = None
+    step: float | None = None
+    is_timed: bool = True
+    part: str | None = None
+
+    def __str__(self) -> str:
+        words = [f"{self.component} of a direction"] if self.component else []
+        if self.step:
+            length = step_name(self.step) if self.is_timed else f"step of {self.step:g}"
+            words.append(f"difference per {length}")
+        return "; ".join([*words, self.part] if self.part else words)
+
+    @classmethod
+    def parse(cls, text: str) -> "Derived":
+        first, _, rest = text.partition("; ")
+        if found := re.fullmatch(r"(sin|cos) of a direction", first):
+            return cls(component=found[1], part=rest or None)
+        if found := re.fullmatch(r"difference per (step of )?(\S+)", first):
+            step = float(found[2]) if found[1] else parse_step(found[2])
+            return cls(step=step, is_timed=not found[1], part=rest or None)
+        return cls(part=text or None)
 
 
 @dataclass(frozen=True)
@@ -449,14 +486,13 @@ class Recipe:
         return replace(self, steps=steps)
 
     def _description(self, output: Output) -> str:
-        words = []
-        if output.source in self.turns:
-            words.append(f"{list(COMPONENTS)[output.component]} of a direction")
-        if step := self.steps.get(output.source):
-            words.append(DIFFERENCE + (step_name(step) if self.is_timed else f"step of {step:g}"))
-        if self.cycle is not None:
-            words.append(self.cycle.describe(output.part))
-        return "; ".join(words)
+        how = Derived(
+            list(COMPONENTS)[output.component] if output.source in self.turns else None,
+            self.steps.get(output.source),
+            self.is_timed,
+            self.cycle.describe(output.part) if self.cycle else None,
+        )
+        return str(how)
 
     def variable_coords(self) -> dict[str, xr.Variable]:
         """The units, long names and derivations of the outputs, where there are any."""
@@ -470,10 +506,7 @@ class Recipe:
             texts["long_name"] = [f"{own} ({how})" if own and how else own for own, how in pairs]
         return {n: xr.Variable(VARIABLE, np.asarray(t, str)) for n, t in texts.items() if any(t)}
 
-    def end_coords(self, ends: Array, continued: bool) -> dict[str, xr.Variable]:
+    def end_coords(self, ends: Array) -> dict[str, xr.Variable]:
         """``ends`` is (object, source, 3). Each output has those of its source."""
         spread = ends[:, [output.source for output in self.outputs]]
-        coords = {n: xr.Variable((OBJECT, VARIABLE), spread[..., at]) for at, n in enumerate(ENDS)}
-        if continued:
-            coords[ENDS[0]].encoding[CONTINUED] = True
-        return coords
+        return {n: xr.Variable((OBJECT, VARIABLE), spread[..., at]) for at, n in enumerate(ENDS)}

@@ -96,11 +96,6 @@ def check_readings(count: int, which: str) -> None:
         )
 
 
-def check_duplicates(duplicates: str | None) -> None:
-    if duplicates not in (None, "warn", "drop", "keep"):
-        raise InputError(f"duplicates={duplicates!r}: give 'warn', 'drop' or 'keep'.")
-
-
 def check_min_count(min_count: int) -> None:
     if not isinstance(min_count, int | np.integer) or min_count < 1:
         raise InputError(f"min_count={min_count!r}: give a whole number of at least 1.")

@@ -1,116 +1,266 @@
-"""The options that say how to read, as one value for tables and for arrays."""
+"""The options that say how to read, declared once.
 
-import contextlib
-import re
-import shlex
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TypeAlias
+The keywords of ``from_table`` and ``from_samples``, their documentation and the flags of the
+commands all follow from these classes. ``--help`` imports this file, so it imports no library.
+"""
 
-import numpy as np
+from __future__ import annotations
 
-from daskwfcm.data.units import conversion, is_stated, units_agree
-from daskwfcm.errors import InputError, warn
-from daskwfcm.ingest.columns import Column, chosen, several
-from daskwfcm.ingest.result import advise
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_args
 
-Marks: TypeAlias = str | float | Sequence[str | float]
-GivenNaValues: TypeAlias = Marks | Mapping[str, Marks] | None
-GivenUnits: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
+from daskwfcm.literals import Closed, DecimalMark, Duplicates
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
 
-def split_mark(text: str) -> tuple[str | None, str]:
-    """The column in ``COLUMN=VALUE``, if there is one, and the value. ``<=5`` is a value."""
-    column, _, value = text.rpartition("=")
-    named = re.search(r"[\w*?]", column) and value
-    return (column.strip(), value.strip()) if named else (None, text.strip())
-
-
-def numbers_among(words: Sequence[str]) -> list[float]:
-    """The words that are numbers. Infinity stands for both its signs."""
-    found = []
-    for text in words:
-        with contextlib.suppress(ValueError):
-            found.append(float(text))
-    return found + ([-np.inf] if np.inf in found else [])
-
-
-def is_listed(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
-    """Which values are among the numbers. A float32 -999.9 counts as -999.9."""
-    with np.errstate(over="ignore"):
-        own = np.array(numbers, values.dtype if values.dtype.kind == "f" else np.float64)
-    return np.isin(values, own)
+    from daskwfcm.data.windows import Moment
+    from daskwfcm.ingest.columns import Names
+    from daskwfcm.ingest.derived import GivenCircular, GivenCycle, GivenDifference
+    from daskwfcm.ingest.files import StorageOptions
+    from daskwfcm.ingest.previous_store import After
+    from daskwfcm.ingest.quantiles import GivenTail
+    from daskwfcm.ingest.request import GivenNaValues, GivenUnits
+    from daskwfcm.ingest.tables.conditions import GivenConditions
 
 
 @dataclass(frozen=True)
-class NaValues:
-    everywhere: tuple[str, ...] = ()
-    by_column: dict[Column, tuple[str, ...]] = field(default_factory=dict)
+class Form:
+    """What kind of value an option takes."""
 
-    @classmethod
-    def parse(cls, given: GivenNaValues) -> "NaValues":
-        """Read the argument ``na_values``.
-
-        >>> NaValues.parse(["ERR", "WVHT=99"]).of("WVHT")
-        ('ERR', '99')
-        """
-        pairs: list[tuple[Column, str]]
-        if isinstance(given, Mapping):
-            pairs = [(name, str(v).strip()) for name in given for v in several(given[name])]
-        else:
-            pairs = [split_mark(str(value)) for value in several(given)]
-        found: dict[Column, tuple[str, ...]] = {}
-        for name, value in pairs:
-            found[name] = (*found.get(name, ()), value)
-        return cls(found.pop(None, ()), found)
-
-    def of(self, column: Column) -> tuple[str, ...]:
-        return (*self.everywhere, *self.by_column.get(column, ()))
+    kind: str  # This is its type in a docstring.
+    metavar: str | None = None
+    choices: tuple[str, ...] = ()
 
 
-def wanted_units(given: GivenUnits) -> dict[Column, str]:
-    """Read the argument ``units``: a dict, or texts such as ``o3=ppb``."""
-    if isinstance(given, Mapping):
-        pairs = [(name, str(unit)) for name, unit in given.items()]
-    else:
-        pairs = [str(text).rpartition("=")[::2] for text in several(given)]
-    if not all(str(name).strip() and unit.strip() for name, unit in pairs):
-        raise InputError(f"units={given!r}: give each variable with its unit, as in o3=ppb.")
-    return {name: unit.strip() for name, unit in pairs}
+def _text(metavar: str) -> Form:
+    return Form("str", metavar)
 
 
-def wanted_unit(wanted: Mapping[Column, str], variable: Column) -> str | None:
-    return next((unit for one, unit in wanted.items() if chosen(one, [variable])), None)
+def _one_of(words: object) -> Form:
+    choices = get_args(words)
+    return Form("{" + ", ".join(f'"{word}"' for word in choices) + "}", choices=choices)
 
 
-def factor_and_offset(variable: Column, unit: str, wanted: str, source: str) -> tuple[float, float]:
-    """How to convert readings. Those that state no unit are taken to be in the wanted one."""
-    if not is_stated(unit) or units_agree(unit, wanted):
-        return 1.0, 0.0
-    found = conversion(unit, wanted)
-    if found is None:
-        raise InputError(
-            f"{source} gives {variable!r} in {unit}, which cannot be converted to {wanted}. "
-            "Leave those readings out, or convert them first."
-        )
-    return found
+COLUMN, SWITCH, COUNT = _text("COL"), Form("bool"), Form("int", "N")
+COLUMNS = Form("str or list of str", "COLS")
+PAIRS = Form("str, list of str or dict", "LIST")
+MARKS = Form("str, float, list or dict", "LIST")
+CONDITIONS = Form("str, list of str or dict", "CONDITION")
+LEVELS = Form("int or array of float", "N|LIST")
+TAIL = Form("str or pair", "RULE")
 
 
-def common_unit(variable: Column, sources: Mapping[str, str]) -> str:
-    """The first of a variable's units, with a warning if they differ. Each maps to a source."""
-    stated = [unit for unit in sources if is_stated(unit)]
-    others = [unit for unit in stated[1:] if not units_agree(stated[0], unit)]
-    if others:
-        first, option = stated[0], f"{variable}={stated[0]}"
-        places = "; ".join(f"{unit} in {sources[unit]}" for unit in (first, *others))
-        problem = f"{variable!r} comes in different units ({places}), and is pooled as it is."
-        if all(conversion(unit, first) for unit in others):
-            advise(
-                f"{problem} To convert it, give --units {shlex.quote(option)} "
-                f"(units={{{variable!r}: {first!r}}}).",
-                "--units",
-                option,
-            )
-        else:
-            warn(f"{problem} If they really differ, convert them first or read only one.")
-    return stated[0] if stated else ""
+@dataclass(frozen=True)
+class Declaration:
+    form: Form
+    summary: str  # This is the flag's help, and the docstring starts with it.
+    details: str
+    has_flag: bool  # The commands derive the other options from flags of their own.
+
+
+def _option(
+    form: Form, summary: str, details: str = "", *, default: object = None, has_flag: bool = True
+) -> Any:
+    return field(default=default, metadata={"is": Declaration(form, summary, details, has_flag)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """The options for readings of any shape, as the user gave them."""
+
+    object: Names = _option(
+        COLUMNS,
+        "The columns, dimensions or ids that name an object, or 'filename'.",
+        'For tables, ``"basename"``, ``"folder"``, ``"sheet"`` and folders like ``site=A`` count '
+        "too. For arrays, all other dimensions are then pooled.",
+    )
+    variables: Names = _option(
+        COLUMNS,
+        "The columns or arrays of readings; in a long table, the names to keep.",
+        "For a long table and for arrays, the default is all of them.",
+    )
+    window: str | None = _option(
+        _text("LENGTH"), "Make an object of each window of time, such as 6h, 1D, 1W or MS."
+    )
+    timezone: str | None = _option(
+        _text("ZONE"),
+        "Cut windows and cycles by this zone's clock. Times with no zone are then in UTC.",
+    )
+    closed: Closed | None = _option(
+        _one_of(Closed),
+        "The end that a window includes: left by default, or right if times end their interval.",
+    )
+    until: Moment | None = _option(
+        Form("str or datetime", "TIME"),
+        "Leave out the windows that end after this time, such as 2024-03-05, or after 'now'.",
+    )
+    cycle: GivenCycle = _option(
+        Form("str or dict", "PARTS"),
+        "Make a variable of each hour, 6h, weekday, month or season, or of night=22-6,day=6-22.",
+        'Parts can also be a dict, as in ``{"night": "22-6", "day": "6-22"}``.',
+    )
+    circular: GivenCircular = _option(
+        PAIRS,
+        "The variables that are directions, as in wd or hour=24. Each becomes a sine and a cosine.",
+        "A full turn is 360 unless it is given, or the unit is radians. True takes all variables.",
+    )
+    difference: GivenDifference = _option(
+        COLUMNS,
+        "The variables that are running totals. Each reading becomes the rise since the last.",
+        "Falls are left out. True takes all variables.",
+    )
+    per: str | None = _option(
+        _text("LENGTH"), "Scale those rises to this time. The default is the usual step."
+    )
+    after: After = _option(
+        Form("path or URL"),
+        "The store that the result will be appended to, if it exists yet.",
+        "Differences then go on from its last totals, and the data may lack some of its variables.",
+        has_flag=False,
+    )
+    duplicates: Duplicates | None = _option(
+        _one_of(Duplicates),
+        "For an object's second reading at one time: warn by default, drop it, or keep it.",
+        "With the first two, a table's ``time`` needs no ``window``.",
+    )
+    levels: int | ArrayLike | None = _option(
+        LEVELS,
+        "A number of evenly spread levels, or the levels. The default is 32.",
+        "A table of quantiles keeps its own levels by default.",
+    )
+    min_count: int = _option(COUNT, "A cell with fewer readings is missing.", default=1)
+    bin_columns: Names = _option(
+        COLUMNS, "The values are counts, in bins with these edges: lower,upper or only upper."
+    )
+    cumulative: bool = _option(SWITCH, "Each count includes the bins before it.", default=False)
+    tail: GivenTail = _option(
+        TAIL,
+        "For open-ended bins: edge, extend, or a lower and an upper rule or bound, as in 0,edge.",
+        "See ``from_histograms``.",
+    )
+    na_values: GivenNaValues = _option(
+        MARKS,
+        "More words or numbers that mean no reading, such as -9999, or WVHT=99 for one variable.",
+        "Empty fields, ``NA`` and its kin always do. A dict gives them by column or variable.",
+    )
+    units: GivenUnits = _option(
+        PAIRS, "Convert variables to these units, as in o3=ppb.", 'Or give ``{"o3": "ppb"}``.'
+    )
+    storage_options: StorageOptions = _option(
+        Form("dict"), "fsspec options for URLs.", has_flag=False
+    )
+    progress: bool | None = _option(
+        SWITCH, "Show a bar. By default, only in a terminal or a notebook.", has_flag=False
+    )
+
+
+@dataclass(frozen=True)
+class TableOptions(ReadOptions):
+    object: Names = None
+    variables: Names = None
+    _: KW_ONLY
+    time: Names = _option(
+        COLUMNS, "The column or dimension of times, or date,time, or year,month,day,hour."
+    )
+    name_column: str | None = _option(COLUMN, "The column of a long table that names the variable.")
+    value_column: str | None = _option(COLUMN, "The column of a long table that has the reading.")
+    unit_column: str | None = _option(
+        COLUMN, "The column of each reading's unit, if it is not called 'unit' or the like."
+    )
+    object_columns: Names = _option(
+        COLUMNS,
+        "Columns of readings that are each an object.",
+        "``variables`` may then name their variable.",
+    )
+    attach: Names = _option(COLUMNS, "Columns of numbers to keep as coordinates, such as lat,lon.")
+    keep: GivenConditions = _option(
+        CONDITIONS,
+        "Read only the rows that meet a condition, such as flag=V,A or flag!=N or 'qc<=1'.",
+        'A dict lists the good values, as in ``{"flag": ["V", "A"]}``.',
+    )
+    level_column: str | None = _option(COLUMN, "The values are quantiles, at this column's levels.")
+    decimal: DecimalMark | None = _option(_one_of(DecimalMark), "The decimal mark, if unclear.")
+    time_format: str | None = _option(
+        _text("FORMAT"),
+        "If unclear: DMY, MDY, YMD, a strptime pattern, excel, or s, ms, us or ns since 1970.",
+        "A pattern describes the columns of ``time``, joined by spaces.",
+    )
+    encoding: str | None = _option(_text("NAME"), "The code page of text that is not Unicode.")
+    header: bool = _option(
+        SWITCH, "For files with no row of names.", "Give False for those.", default=True
+    )
+    sheet: str | None = _option(_text("NAME"), "The sheet of a workbook to read, or a pattern.")
+    skip_bad: bool = _option(
+        SWITCH,
+        "Pass over lines and values that cannot be read.",
+        "A warning shows the first.",
+        default=False,
+    )
+
+
+@dataclass(frozen=True)
+class ArrayOptions(ReadOptions):
+    sample_dim: str | Sequence[str] = _option(
+        COLUMNS,
+        "The dimension, or dimensions, that the readings lie along, or a variable of times.",
+        default="time",
+        has_flag=False,
+    )
+    _: KW_ONLY
+    levels: int | ArrayLike | None = 32
+    group: str | None = _option(_text("PATH"), "The group to read, in NetCDF files or zarr stores.")
+
+
+def declarations(options: type[ReadOptions]) -> dict[str, Declaration]:
+    both = (*fields(ReadOptions), *fields(options))
+    return {one.name: one.metadata["is"] for one in both if one.metadata}
+
+
+_Keywords = ParamSpec("_Keywords")
+_Options = TypeVar("_Options", bound=ReadOptions)
+_Source = TypeVar("_Source")
+_Result = TypeVar("_Result")
+
+
+def _documented(parameter: inspect.Parameter, declared: Declaration) -> str:
+    default = "optional" if parameter.default is None else f"default {parameter.default!r}"
+    text = textwrap.fill(f"{declared.summary} {declared.details}".strip(), 92)
+    return f"{parameter.name} : {declared.form.kind}, {default}\n{textwrap.indent(text, '    ')}"
+
+
+def with_keywords(
+    options: Callable[_Keywords, _Options],
+) -> Callable[
+    [Callable[[_Source, _Options], _Result]], Callable[Concatenate[_Source, _Keywords], _Result]
+]:
+    """Give a function of a source and its options the signature and the docstring that users see.
+
+    The options' entries take the place of ``{options}`` in its docstring.
+    """
+
+    def decorate(read: Callable[[_Source, _Options], _Result]) -> Any:
+        own = inspect.signature(read)
+        source, _ = own.parameters.values()
+        keywords = inspect.signature(options).parameters.values()
+        signature = own.replace(parameters=[source, *keywords])
+
+        @functools.wraps(read)
+        def public(*args: Any, **kwargs: Any) -> _Result:
+            try:
+                given = signature.bind(*args, **kwargs).arguments
+            except TypeError as error:
+                raise TypeError(f"{read.__name__}() {error}") from None
+            return read(given.pop(source.name), options(**given))  # type: ignore[call-arg]
+
+        declared = declarations(options)  # type: ignore[arg-type]
+        entries = "\n".join(_documented(one, declared[one.name]) for one in keywords)
+        public.__doc__ = inspect.cleandoc(read.__doc__ or "").replace("{options}", entries)
+        vars(public)["__signature__"] = signature
+        return public
+
+    return decorate

@@ -11,7 +11,7 @@ from daskwfcm.data.attributes import DERIVED, ENDS
 from daskwfcm.data.dimensions import OBJECT, VARIABLE
 from daskwfcm.errors import InputError
 from daskwfcm.fs.location import Location, Target
-from daskwfcm.ingest.derived import DIFFERENCE, Recipe, parse_step
+from daskwfcm.ingest.derived import Derived, Recipe
 from daskwfcm.ingest.files import StorageOptions
 from daskwfcm.storage.encoding import as_stored
 from daskwfcm.storage.stored_objects import StoredObjects, has_store
@@ -64,11 +64,10 @@ class Earlier:
         """A total for which the user gave no step takes that of the store."""
         places = self._places(recipe)
         texts = self.stored.whole(DERIVED) if self.stored and places else ()
-        hows = {source: str(texts[at]).partition(";")[0] for source, at in places.items()}
         steps = {
-            source: parse_step(how.removeprefix(DIFFERENCE))
-            for source, how in hows.items()
-            if how.startswith(DIFFERENCE) and recipe.steps[source] is None
+            source: Derived.parse(str(texts[at])).step
+            for source, at in places.items()
+            if recipe.steps[source] is None
         }
         return replace(recipe, steps={**recipe.steps, **steps})
 

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from daskwfcm.engine.blocks import Array
-from daskwfcm.errors import DataWarning, InputError, warn
+from daskwfcm.errors import DataWarning, InputError, Remedy, warn
 
 DIMS = ("object", "variable", "quantile")
 # Names that quantile data, models and results use themselves.
@@ -58,11 +58,9 @@ def quantile_array(
     return array.assign_coords(xr.Coordinates(lazy, indexes={})) if lazy else array
 
 
-def advise(message: str, flag: str, value: str) -> None:
+def advise(message: str, remedy: Remedy | None) -> None:
     """Warn of what one flag settles. ``daskwfcm info`` adds that flag to what it proposes."""
-    advice = DataWarning(message)
-    vars(advice).update(flag=flag, value=value)
-    warn(advice)  # type: ignore[arg-type]  # Python's warnings take an instance for a message.
+    warn(DataWarning(message, remedy=remedy))
 
 
 _said: set[tuple[str, str]] = set()
@@ -74,14 +72,14 @@ class TaskWarner:
 
     result: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def warn(self, topic: str, message: str, flag: str = "", value: str = "") -> None:
+    def warn(self, topic: str, message: str, remedy: Remedy | None = None) -> None:
         if (self.result, topic) in _said:
             return
         _said.add((self.result, topic))
         if _is_on_worker():
             sys.modules["distributed"].warn(message, DataWarning)  # This reaches the client.
         else:
-            advise(message, flag, value)
+            advise(message, remedy)
 
 
 def _is_on_worker() -> bool:
@@ -96,6 +94,5 @@ def advise_closing_right(evidence: str) -> None:
     advise(
         f"{evidence}, so each stamp probably ends its interval, and the last of a window now "
         "falls into the next. Give --closed right (closed='right'), or --closed left if not.",
-        "--closed",
-        "right",
+        Remedy("--closed", "right"),
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskwfcm.errors import Remedy
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column
 
@@ -87,11 +88,13 @@ class Suspect:
             f"({100 * self.count / self.readings:.3g}%), {apart}."
         )
 
-    def message(self, among: str = "readings") -> str:
-        return (
-            f"{self.finding(among)} It is kept as a reading. If it means none, give --na-values "
+    def advice(self, among: str = "readings") -> tuple[str, Remedy]:
+        finding = self.finding(among)
+        message = (
+            f"{finding} It is kept as a reading. If it means none, give --na-values "
             f"{shlex.quote(self.option)} (na_values={{{self.variable!r}: {self.value}}})."
         )
+        return message, Remedy("--na-values", self.option, finding)
 
 
 def _spelled(value: np.generic) -> str:

@@ -162,7 +162,7 @@ def _frame_density(ax: Axes, levels: np.ndarray, curves: np.ndarray, shelves: in
     remark = f"cut off; the peak is {number(peak, 2)}" if peak > top else ""
     if masses:
         shares = dict.fromkeys(f"{f(mass for _, mass in masses):.0%}" for f in (min, max))
-        remark = f"● {' to '.join(shares)} at one value" + "; cut off" * bool(remark)
+        remark = f"● {' to '.join(shares)} at one value" + ("; cut off" if remark else "")
     ax.set_title(remark, fontsize="small", loc="right", color="0.35")
     return bool(masses)
 

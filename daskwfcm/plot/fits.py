@@ -192,7 +192,7 @@ def sweep(
     ring: dict[str, Any] = {"marker": "o", "markersize": 10, "fillstyle": "none", "linestyle": ""}
     handles.append(Line2D([], [], color="0.2", label="recommended", **ring))
     listed = [] if result.shortlist is None else result.shortlist.index.tolist()
-    note = f"Shortlist: {listing(listed)}. " * bool(listed) + segmentation_note(
+    note = (f"Shortlist: {listing(listed)}. " if listed else "") + segmentation_note(
         fitted_model(result.best)
     )
     legend(ax, axes[0], handles, note)

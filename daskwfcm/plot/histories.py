@@ -30,7 +30,7 @@ def _require(given: object, kind: type, names: Iterable[str], maker: str) -> Non
     if not isinstance(given, kind) or not set(names) <= set(getattr(given, "keys", list)()):
         raise InputError(
             f"Expected the {kind.__name__} that daskwfcm.{maker}(model, q) returns, with all its "
-            f"columns; got {'another ' * isinstance(given, kind)}{type(given).__name__}."
+            f"columns; got {'another ' if isinstance(given, kind) else ''}{type(given).__name__}."
         )
 
 

@@ -3,8 +3,8 @@
 New objects are first brought to the form of the store, or refused if they do not continue it.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import dask.array as da
@@ -20,20 +20,14 @@ from daskwfcm.engine.blocks import Array, block_bytes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.errors import InputError, listing, warn
-from daskwfcm.fs.atomic_file import check_writable, write_errors
-from daskwfcm.fs.location import Location
 from daskwfcm.fs.lock import Lock
 from daskwfcm.storage.commit import (
     Inventory,
-    check_apart,
-    check_not_read_only,
     check_only_ours,
-    check_target,
-    tidied,
 )
 from daskwfcm.storage.encoding import as_stored, times_of
 from daskwfcm.storage.format import Attributes
-from daskwfcm.storage.stored_objects import LATEST, StoredObjects, dims_of, has_store
+from daskwfcm.storage.stored_objects import LATEST, StoredObjects, dims_of
 from daskwfcm.storage.write import Amendment, amend_store
 
 # This attribute has the first unit that any append stated for each variable.
@@ -68,7 +62,7 @@ def with_stored_variables(
     It may lack some only if its source did, and not by the user's choice.
     """
     ours, theirs = _stored_texts(stored, VARIABLE), _texts(dataset, VARIABLE)
-    found = dataset[VARIABLE].encoding.get(FOUND, ())
+    found = dataset["quantiles"].attrs.get(FOUND, ())
     is_as_read = bool(found) and set(found) <= set(theirs)
     absent = [name for name in ours if name not in (found if is_as_read else theirs)]
     others = [name for name in theirs if name not in ours]
@@ -216,34 +210,6 @@ class Growth:
     total: int
 
 
-def check_modes(overwrite: bool, append: bool, replace: bool) -> None:
-    if append and overwrite:
-        raise InputError(
-            "--append (append=True) keeps what is stored, and --overwrite discards it. Give one. "
-            "To replace only the windows of the new data, give --append --replace."
-        )
-    if replace and not append:
-        raise InputError(
-            "--replace (replace=True) replaces windows during an append. Give --append as well, "
-            "or --overwrite to replace the whole store."
-        )
-
-
-def check_output(
-    location: Location, kind: str, overwrite: bool, append: bool, inputs: Iterable[Location]
-) -> bool:
-    """Raise unless a store may be written here, and say whether there is one to append to."""
-    with write_errors(location):
-        grows = append and has_store(location)
-    if grows:
-        check_apart(location, inputs)
-        StoredObjects.open(location, kind)
-        check_writable(location)
-    else:
-        check_target(location, kind, overwrite, inputs)
-    return grows
-
-
 def with_keys_loaded(data: xr.Dataset, progress: bool | None) -> xr.Dataset:
     """Compute the coordinates and, if they are small, the values too, all in one read."""
     small = data.nbytes <= _HELD_BLOCKS * block_bytes()
@@ -256,13 +222,6 @@ def with_keys_loaded(data: xr.Dataset, progress: bool | None) -> xr.Dataset:
     loaded = {n: lazy[n].copy(data=found) for n, found in zip(lazy, values, strict=True)}
     coords = {name: loaded.pop(name) for name in data.coords if name in loaded}
     return data.assign(loaded).assign_coords(coords)
-
-
-@contextmanager
-def only_writer(location: Location, kind: str) -> Iterator[tuple[StoredObjects, Lock]]:
-    with tidied(location) as lock:
-        check_not_read_only(location)
-        yield StoredObjects.open(location, kind), lock
 
 
 def _matches(stored: StoredObjects, rows: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,8 @@ def _columns(
     ours |= {f"membership_{i}": shares[:, i] for i in range(shares.shape[1])}
     if "noise" in assigned:
         ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
-    coords, keys, zones = object_coordinates(labels), {}, {}
+    coords, zones = object_coordinates(labels), {}
+    keys: dict[str, Array] = {}
     for given, coord in coords.items():
         name = str(free_name(str(given), [*ours, *keys]))
         keys[name], zones[name] = per_object(labels, coord), zone_of(coord)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,24 @@ import xarray as xr
 
 from daskwfcm.data.dimensions import CLUSTER, OBJECT
 from daskwfcm.data.labelling import coords_within, set_aside
-from daskwfcm.errors import StoreError, listing
+from daskwfcm.errors import InputError, StoreError, listing
 from daskwfcm.fs.location import Location
 from daskwfcm.storage.append import (
     Continuation,
     Growth,
     already_stored,
-    append_objects,
     checked_windows,
     equals_stored,
-    only_writer,
     with_keys_loaded,
 )
 from daskwfcm.storage.format import KIND, Attributes, WrittenArray
+from daskwfcm.storage.output import Output, create_or_append
 from daskwfcm.storage.read import open_raw, open_store
 from daskwfcm.storage.stored_objects import StoredObjects
 from daskwfcm.storage.write import (
     chunk_length,
     rows_per_chunk,
     rows_per_growing_chunk,
-    without_multiindex,
     write_store,
 )
 
@@ -50,15 +49,15 @@ def _version_of(source: Location, count: int) -> Attributes | None:
 
 
 def _result(
-    model: xr.Dataset, assigned: Mapping[str, xr.DataArray], inputs: tuple[Location, ...]
+    model: xr.Dataset, assigned: Mapping[str, xr.DataArray], source: Location | None
 ) -> xr.Dataset:
     labels = assigned["labels"]
     taken = [*model.variables, *model.dims, *assigned]
     coords = set_aside(coords_within(labels, labels.dims), taken)
     arrays = {name: array.variable for name, array in assigned.items()}
     attrs = dict(model.attrs)
-    if inputs:
-        attrs |= {"source": str(inputs[0]), ASSIGNED: _version_of(inputs[0], labels.size)}
+    if source is not None:
+        attrs |= {"source": str(source), ASSIGNED: _version_of(source, labels.size)}
     return xr.Dataset(
         {**model.data_vars.variables, **arrays},
         xr.Coordinates(
@@ -68,19 +67,22 @@ def _result(
     )
 
 
-def write_model(
-    model: xr.Dataset,
-    assigned: dict[str, xr.DataArray] | None,
-    location: Location,
-    overwrite: bool,
-    progress: bool | None,
-    inputs: tuple[Location, ...] = (),
-) -> None:
-    """Write ``model``, and as a result store if ``assigned`` holds memberships and labels."""
-    if assigned is None:
-        write_store(model, location, "model", {}, overwrite, progress, inputs)
-        return
-    labels, dataset = assigned["labels"], _result(model, assigned, inputs)
+def write_model(model: xr.Dataset, output: Output) -> None:
+    if output.append:
+        raise InputError("append=True adds objects to a result. Give them as data=.")
+    write_store(
+        model, output.location, "model", {}, output.overwrite, output.progress, output.inputs
+    )
+
+
+def write_result(
+    model: xr.Dataset, assigned: Mapping[str, xr.DataArray], output: Output, source: Location | None
+) -> Growth:
+    """Write a model with the memberships and labels of some objects, or add them to a result.
+
+    If the objects are those of the store ``source``, a result passes over those it took before.
+    """
+    labels, dataset = assigned["labels"], _result(model, assigned, source)
     steps: dict[Any, int] = {}
     if labels.ndim:
         row = 8 * model.sizes[CLUSTER] * math.prod(labels.shape[1:])
@@ -93,18 +95,16 @@ def write_model(
             if labels.dims == (OBJECT,)
             else min(usual, len(labels))
         )
-    write_store(dataset, location, "result", steps, overwrite, progress, inputs)
+    return create_or_append(dataset, output, "result", steps, partial(_continuation, output=output))
 
 
-def _unassigned_rows(
-    stored: StoredObjects, source: Location, version: Attributes | None
-) -> np.ndarray | None:
+def _unassigned_rows(stored: StoredObjects, attrs: Attributes) -> np.ndarray | None:
     """The rows that a quantile store has gained or replaced since the result last took from it.
 
     If that is not known, or the result last took from another store, this is None.
     """
-    known = stored.raw.attrs.get(ASSIGNED)
-    if known is None or version is None or stored.raw.attrs.get("source") != str(source):
+    known, version = stored.raw.attrs.get(ASSIGNED), attrs.get(ASSIGNED)
+    if known is None or version is None or stored.raw.attrs.get("source") != attrs["source"]:
         return None
     then, now = WrittenArray(**known), WrittenArray(**version)
     count = now.shape[0]
@@ -132,29 +132,17 @@ def _check_same_model(stored: StoredObjects, model: xr.Dataset) -> None:
         )
 
 
-def append_result(
-    model: xr.Dataset,
-    assigned: Mapping[str, xr.DataArray],
-    location: Location,
-    replace: bool,
-    progress: bool | None,
-    source: Location,
-) -> Growth:
-    """Add the objects of ``source`` to a result of the same model, less those it took before."""
-    dataset = without_multiindex(_result(model, assigned, (source,)))[0]
-    attrs = {name: dataset.attrs[name] for name in ("source", ASSIGNED)}
-    with only_writer(location, "result") as (stored, lock):
-        _check_same_model(stored, model)
-        rest, count = _unassigned_rows(stored, source, attrs[ASSIGNED]), dataset.sizes[OBJECT]
-        if rest is not None and rest.size:
-            dataset = dataset.isel({OBJECT: rest})
-        elif rest is not None and not replace:
-            raise already_stored(stored, count, count, stored.count - 1)
-        dataset = with_keys_loaded(dataset, progress)
-        windows = checked_windows(stored, dataset)
-        rows = rows_per_growing_chunk(8 * model.sizes[CLUSTER])
-        more = Continuation(dataset, attrs, windows, rows)
-        return append_objects(stored, lock, more, replace, progress)
+def _continuation(stored: StoredObjects, dataset: xr.Dataset, output: Output) -> Continuation:
+    _check_same_model(stored, dataset)
+    attrs = {name: dataset.attrs[name] for name in ("source", ASSIGNED) if name in dataset.attrs}
+    rest, count = _unassigned_rows(stored, attrs), dataset.sizes[OBJECT]
+    if rest is not None and rest.size:
+        dataset = dataset.isel({OBJECT: rest})
+    elif rest is not None and not output.replace:
+        raise already_stored(stored, count, count, stored.count - 1)
+    dataset = with_keys_loaded(dataset, output.progress)
+    rows = rows_per_growing_chunk(8 * dataset.sizes[CLUSTER])
+    return Continuation(dataset, attrs, checked_windows(stored, dataset), rows)
 
 
 def read_model(location: Location) -> xr.Dataset:

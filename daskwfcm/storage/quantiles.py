@@ -1,13 +1,14 @@
 """Quantile stores."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskwfcm.data.attributes import CONTINUED, ENDS
-from daskwfcm.data.dimensions import OBJECT, Data, Dims
+from daskwfcm.data.attributes import CONTINUED, ENDS, FOUND
+from daskwfcm.data.dimensions import OBJECT, VARIABLE, Data, Dims
 from daskwfcm.data.labelling import set_aside
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.data.windows import Moment, complete_windows
@@ -16,24 +17,20 @@ from daskwfcm.fs.location import Location, Target
 from daskwfcm.storage.append import (
     Continuation,
     Growth,
-    append_objects,
     check_fixed_coordinates,
-    check_modes,
     checked_descriptions,
     checked_windows,
-    only_writer,
     with_keys_loaded,
     with_stored_variables,
 )
 from daskwfcm.storage.format import KIND, Attributes
+from daskwfcm.storage.output import Output, create_or_append
 from daskwfcm.storage.read import open_store
-from daskwfcm.storage.stored_objects import has_store
+from daskwfcm.storage.stored_objects import StoredObjects
 from daskwfcm.storage.write import (
     chunk_length,
     rows_per_chunk,
     rows_per_growing_chunk,
-    without_multiindex,
-    write_store,
 )
 
 
@@ -77,19 +74,30 @@ def write_quantiles(
     object_dim, variable_dim, quantile_dim : str, optional
         As for ``WassersteinFCM``. The store has the standard names.
     """
-    check_modes(overwrite, append, replace)
-    array = Quantiles.of(q, object_dim, variable_dim, quantile_dim).array
-    dataset = quantile_dataset(array if until is None else complete_windows(array, until))
     location = Location(store, storage_options)
-    if append and has_store(location):
-        append_quantiles(with_keys_loaded(dataset, progress), location, replace, progress)
-        return
+    output = Output(location, overwrite, append, replace, progress=progress)
+    array = Quantiles.of(q, object_dim, variable_dim, quantile_dim).array
+    store_quantiles(array if until is None else complete_windows(array, until), output)
+
+
+def store_quantiles(array: xr.DataArray, output: Output) -> tuple[Growth, xr.DataArray]:
+    """Also return the new objects. If they were appended, their coordinates are in memory."""
+    dataset, grows = _quantile_dataset(array), output.grows()
+    if grows:  # Other writers need not wait while the new readings are read.
+        dataset = with_keys_loaded(dataset, output.progress)
     row = _row_bytes(dataset)
     rows = chunk_length(dataset, rows_per_chunk(row), rows_per_growing_chunk(row))
-    write_store(dataset, location, "quantiles", {OBJECT: rows}, overwrite, progress)
+    continuation = partial(_continuation, progress=output.progress)
+    growth = create_or_append(dataset, output, "quantiles", {OBJECT: rows}, continuation)
+    if grows and ENDS[0] in array.coords and CONTINUED not in array.attrs:
+        warn(
+            "The first total of each meter in the new data had none before it, so its step is "
+            "missing. Read the data with after=STORE to continue from the stored totals."
+        )
+    return growth, dataset["quantiles"]
 
 
-def quantile_dataset(array: xr.DataArray) -> xr.Dataset:
+def _quantile_dataset(array: xr.DataArray) -> xr.Dataset:
     """(object, variable, quantile) data as a store holds it."""
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     variable = array.variable.astype(np.float32 if single else np.float64, copy=False)
@@ -110,31 +118,22 @@ def _added_up(old: Attributes, new: Attributes) -> Attributes:
     return total
 
 
-def append_quantiles(
-    dataset: xr.Dataset, location: Location, replace: bool, progress: bool | None
-) -> Growth:
-    """Add to a store that exists. The coordinates of ``dataset`` must be in memory."""
-    dataset = without_multiindex(dataset)[0]
-    starts_anew = ENDS[0] in dataset.coords and CONTINUED not in dataset[ENDS[0]].encoding
-    with only_writer(location, "quantiles") as (stored, lock):
-        dataset, absent = with_stored_variables(stored, dataset)
-        attrs = checked_descriptions(stored, dataset, absent)
-        array_attrs = checked_windows(stored, dataset)
-        check_fixed_coordinates(stored, dataset)
-        read = [
-            a.attrs.get("ingest") for a in (stored.raw.arrays["quantiles"], dataset["quantiles"])
-        ]
-        if isinstance(read[0], dict) and isinstance(read[1], dict):
-            array_attrs["quantiles"] = {"ingest": _added_up(read[0], read[1])}
-        rows = rows_per_growing_chunk(_row_bytes(dataset))
-        more = Continuation(dataset, attrs, array_attrs, rows, absent)
-        growth = append_objects(stored, lock, more, replace, progress)
-    if starts_anew:
-        warn(
-            "The first total of each meter in the new data had none before it, so its step is "
-            "missing. Read the data with after=STORE to continue from the stored totals."
-        )
-    return growth
+def _continuation(
+    stored: StoredObjects, dataset: xr.Dataset, progress: bool | None
+) -> Continuation:
+    dataset, absent = with_stored_variables(stored, with_keys_loaded(dataset, progress))
+    attrs = checked_descriptions(stored, dataset, absent)
+    array_attrs = checked_windows(stored, dataset)
+    check_fixed_coordinates(stored, dataset)
+    old, new = stored.raw.arrays["quantiles"].attrs, dataset["quantiles"].attrs
+    own = array_attrs["quantiles"] = {}
+    if isinstance(read := old.get("ingest"), dict) and isinstance(new.get("ingest"), dict):
+        own["ingest"] = _added_up(read, new["ingest"])
+    if isinstance(found := old.get(FOUND), list):
+        names = map(str, dataset[VARIABLE].values[~absent])
+        own[FOUND] = list(dict.fromkeys([*found, *names]))
+    rows = rows_per_growing_chunk(_row_bytes(dataset))
+    return Continuation(dataset, attrs, array_attrs, rows, absent)
 
 
 def open_data(location: Location) -> xr.Dataset:

@@ -52,7 +52,7 @@ def test_a_worker_with_another_release_is_refused_even_if_it_joins_later(tmp_pat
         (late,) = set(client.nthreads()) - {first}
         client.run(exec, "import daskwfcm; daskwfcm.__version__ = '0.0.1'", workers=[late])
         for job in (fit, lambda q: dw.write_quantiles(q, tmp_path / "q.zarr")):
-            with pytest.raises(dw.ClusterError, match=f"release 0.0.1, not .* such as {late}"):
+            with pytest.raises(dw.ClusterError, match=f"release 0.0.1.* such as {late}"):
                 job(Q.chunk())
         with pytest.raises(dw.ClusterError, match="release 0.0.1"):
             client.compute(lazy.data, workers=[late]).result()

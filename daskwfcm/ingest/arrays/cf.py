@@ -12,7 +12,7 @@ from daskwfcm.data.coordinates import axis_of, is_id, is_position, time_name
 from daskwfcm.errors import InputError, listing
 from daskwfcm.ingest.columns import Column
 from daskwfcm.ingest.limits import DOUBTFUL_INVALID_SHARE
-from daskwfcm.ingest.options import is_listed
+from daskwfcm.ingest.request import is_listed
 from daskwfcm.ingest.result import TaskWarner
 from daskwfcm.ingest.sentinels import Extremes, suspects
 
@@ -137,8 +137,7 @@ class Inspector:
                 "--na-values inf (na_values=numpy.inf)."
             )
         for suspect in suspects(self.name, extremes):
-            message = suspect.message(self.among)
-            self.warner.warn(suspect.option, message, "--na-values", suspect.option)
+            self.warner.warn(suspect.option, *suspect.advice(self.among))
 
 
 def _numbers(attrs: Mapping[object, object], name: str) -> np.ndarray:

@@ -6,51 +6,35 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from daskwfcm.data.coordinates import holds_dates, time_name
-from daskwfcm.data.windows import Clock, Moment, Windowing, Zone, seconds_of
+from daskwfcm.data.windows import Clock, Zone, seconds_of
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays import cf
 from daskwfcm.ingest.arrays.cf import Inspector, screened
-from daskwfcm.ingest.columns import Column, Header, Names, check_named, chosen, several, split_alias
-from daskwfcm.ingest.derived import Derivation, GivenCircular, GivenCycle, GivenDifference
-from daskwfcm.ingest.options import (
-    GivenNaValues,
-    GivenUnits,
+from daskwfcm.ingest.columns import Column, Header, check_named, chosen, several, split_alias
+from daskwfcm.ingest.options import ArrayOptions
+from daskwfcm.ingest.previous_store import Earlier
+from daskwfcm.ingest.request import (
     NaValues,
+    Request,
     common_unit,
     factor_and_offset,
     numbers_among,
     wanted_unit,
-    wanted_units,
 )
-from daskwfcm.ingest.previous_store import Earlier
-from daskwfcm.ingest.quantiles import GivenTail, Tail, resolve_tail
 from daskwfcm.ingest.result import TaskWarner, advise_closing_right
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the user has asked for. The fields are the arguments of ``from_samples``, checked."""
-
+@dataclass(frozen=True, kw_only=True)
+class ArrayRequest(Request):
     sample_dims: tuple[Hashable, ...]
-    keys: tuple[Column, ...]
-    variables: tuple[Column, ...]
     levels: np.ndarray
-    windowing: Windowing | None
     min_count: int
-    duplicates: str | None
     na_values: NaValues
-    units: dict[Column, str]
-    derivation: Derivation
-    earlier: Earlier | None = None
-    progress: bool | None = None
-    # The values are counts, if variables with the edges of their bins are named.
-    bins: tuple[Column, ...] = ()
-    cumulative: bool = False
-    tail: Tail = (None, None)
+    earlier: Earlier | None
+    progress: bool | None
     warner: TaskWarner = field(default_factory=TaskWarner)
 
     @property
@@ -58,53 +42,16 @@ class Request:
         return self.windowing is not None or self.derivation.needs_times
 
     @classmethod
-    def parse(
-        cls,
-        time: Names = None,
-        *,
-        levels: int | ArrayLike | None = None,
-        window: str | None = None,
-        timezone: str | None = None,
-        min_count: int = 1,
-        object: Names = None,
-        variables: Names = None,
-        closed: str | None = None,
-        until: Moment | None = None,
-        cycle: GivenCycle = None,
-        circular: GivenCircular = None,
-        difference: GivenDifference = None,
-        per: str | None = None,
-        earlier: Earlier | None = None,
-        duplicates: str | None = None,
-        na_values: GivenNaValues = None,
-        units: GivenUnits = None,
-        bin_columns: Names = None,
-        cumulative: bool = False,
-        tail: GivenTail = None,
-        progress: bool | None = None,
-    ) -> "Request":
-        """The arguments are named as the flags of ``daskwfcm ingest`` are."""
-        limits.check_min_count(min_count)
-        limits.check_duplicates(duplicates)
-        if bin_columns is None and (cumulative or tail is not None):
-            raise InputError("cumulative and tail describe histograms. Give --bin-columns as well.")
-        clock = Clock.parse(timezone, closed, is_used=window is not None or cycle is not None)
-        return cls(
-            sample_dims=("time",) if time is None else several(time),
-            keys=several(object),
-            variables=several(variables),
-            levels=limits.checked_levels(limits.DEFAULT_LEVELS if levels is None else levels),
-            windowing=Windowing.parse(window, clock, until),
-            derivation=Derivation.parse(cycle, circular, difference, per, clock),
-            earlier=earlier,
-            min_count=min_count,
-            duplicates=duplicates,
-            na_values=NaValues.parse(na_values),
-            units=wanted_units(units),
-            progress=progress,
-            bins=several(bin_columns),
-            cumulative=cumulative,
-            tail=resolve_tail(tail),
+    def checked(cls, options: ArrayOptions) -> "ArrayRequest":
+        levels = limits.DEFAULT_LEVELS if options.levels is None else options.levels
+        return cls.of(
+            options,
+            sample_dims=("time",) if options.sample_dim is None else several(options.sample_dim),
+            levels=limits.checked_levels(levels),
+            min_count=options.min_count,
+            na_values=NaValues.parse(options.na_values),
+            earlier=Earlier.open(options.after, options.storage_options),
+            progress=options.progress,
         )
 
 
@@ -240,7 +187,7 @@ def sample_dimension(dataset: xr.Dataset) -> Hashable | None:
     return next((dim for dim in linked if dim in dataset.dims), None)
 
 
-def find_shape(archives: Sequence[Archive], request: Request) -> Shape:
+def find_shape(archives: Sequence[Archive], request: ArrayRequest) -> Shape:
     """Judge by the first archive that has the first variable."""
     named = _named_readings(archives, request.variables)
     first = next(iter(named.values()), None)
@@ -287,7 +234,9 @@ def find_shape(archives: Sequence[Archive], request: Request) -> Shape:
     return Shape(time, tuple(sorted(dict.fromkeys(along), key=lambda dim: dim in last)), keys)
 
 
-def with_readings(archives: Sequence[Archive], request: Request, shape: Shape) -> list[Archive]:
+def with_readings(
+    archives: Sequence[Archive], request: ArrayRequest, shape: Shape
+) -> list[Archive]:
     """Name the arrays to read in each archive, and make coordinates of what describes objects."""
     named = _named_readings(archives, request.variables)
     found, left = [], dict[str, None]()
@@ -352,7 +301,7 @@ def _check_arrays(archive: Archive, shape: Shape) -> None:
             )
 
 
-def _marks(request: Request, label: Column, name: Hashable) -> list[float]:
+def _marks(request: ArrayRequest, label: Column, name: Hashable) -> list[float]:
     words = list(request.na_values.everywhere)
     for selector, own in request.na_values.by_column.items():
         words += own if chosen(selector, [label, name]) else ()
@@ -362,7 +311,7 @@ def _marks(request: Request, label: Column, name: Hashable) -> list[float]:
 
 
 def comparable(
-    archives: Sequence[Archive], request: Request
+    archives: Sequence[Archive], request: ArrayRequest
 ) -> tuple[list[Archive], dict[Column, str]]:
     """Mask what is missing and convert units. Also return each variable's unit, in their order."""
     stored = [name for archive in archives for pair in archive.readings.items() for name in pair]

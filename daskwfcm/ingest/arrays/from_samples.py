@@ -11,18 +11,16 @@ from typing import cast
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from daskwfcm.data.attributes import DERIVED, FOUND
+from daskwfcm.data.attributes import CONTINUED, DERIVED, ENDS, FOUND
 from daskwfcm.data.coordinates import is_id, is_position
-from daskwfcm.data.windows import Moment
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays import dimensions, join
 from daskwfcm.ingest.arrays.cf import labelled_by, with_time_of_coverage
 from daskwfcm.ingest.arrays.dimensions import (
     Archive,
-    Request,
+    ArrayRequest,
     Shape,
     as_archive,
     instants,
@@ -32,18 +30,14 @@ from daskwfcm.ingest.arrays.grid import projections, storable_attrs, to_grid
 from daskwfcm.ingest.arrays.open import open_archive
 from daskwfcm.ingest.arrays.ragged import EDGES, as_rows, is_tabular
 from daskwfcm.ingest.arrays.reduce import Cells, reduce_archive
-from daskwfcm.ingest.columns import Names
 from daskwfcm.ingest.derived import (
-    GivenCircular,
-    GivenCycle,
-    GivenDifference,
     Recipe,
     count_steps,
     usual_step,
 )
-from daskwfcm.ingest.files import File, Paths, StorageOptions, find_files, is_paths
-from daskwfcm.ingest.options import GivenNaValues, GivenUnits
-from daskwfcm.ingest.previous_store import After, Earlier, continues
+from daskwfcm.ingest.files import File, Paths, find_files, is_paths
+from daskwfcm.ingest.options import ArrayOptions, with_keywords
+from daskwfcm.ingest.previous_store import continues
 from daskwfcm.ingest.result import quantile_array
 from daskwfcm.ingest.tables.from_table import read_table
 from daskwfcm.ingest.tables.layout import Layout
@@ -51,64 +45,25 @@ from daskwfcm.ingest.tables.layout import Layout
 __all__ = ["from_samples", "to_grid"]
 
 
-def from_samples(
-    data: xr.DataArray | xr.Dataset | Paths,
-    sample_dim: str | Sequence[str] = "time",
-    *,
-    levels: int | ArrayLike = 32,
-    window: str | None = None,
-    timezone: str | None = None,
-    min_count: int = 1,
-    object: Names = None,
-    variables: Names = None,
-    closed: str | None = None,
-    until: Moment | None = None,
-    cycle: GivenCycle = None,
-    circular: GivenCircular = None,
-    difference: GivenDifference = None,
-    per: str | None = None,
-    after: After = None,
-    duplicates: str | None = None,
-    na_values: GivenNaValues = None,
-    units: GivenUnits = None,
-    group: str | None = None,
-    storage_options: StorageOptions = None,
-) -> xr.DataArray:
+@with_keywords(ArrayOptions)
+def from_samples(data: xr.DataArray | xr.Dataset | Paths, options: ArrayOptions) -> xr.DataArray:
     """Take exact quantiles of the readings along ``sample_dim``, skipping NaN.
 
     What CF marks as missing is skipped too, and ragged arrays give an object for each station.
 
     Parameters
     ----------
-    data
+    data : DataArray, Dataset, path or list of paths
         A Dataset, whose data variables are the variables, or a DataArray, which is one variable
         unless it has a dimension ``variable``. Every point of the other dimensions is an object.
         Or paths, folders, globs and URLs of NetCDF files and zarr stores, which are joined.
-    sample_dim
-        The dimension, or dimensions, that the readings lie along, or a variable of times.
-    levels
-        A number of evenly spread levels, or the levels themselves.
-    window
-        Make an object of each window of time, such as ``"6h"``, ``"1D"``, ``"1W"`` or ``"MS"``.
-    timezone
-        Cut windows by the clock of this zone. Times without a zone are then taken as UTC.
-    min_count
-        A cell with fewer readings is missing.
-    object
-        The dimensions, ids or ``"filename"`` that name an object. All else is pooled.
-    variables
-        The variables to read, by name or pattern. The default is all that hold readings.
-    closed, until, cycle, circular, difference, per, after
-        As in ``from_table``. ``True`` stands for all the variables.
-    duplicates, na_values, units, storage_options
-        As in ``from_table``.
-    group
-        The group to read, in files that have several.
+    {options}
 
     Returns
     -------
-    Quantile data, lazy if ``data`` is, with the readings of each cell in ``count``.
-    ``to_grid`` puts it, or memberships and labels made from it, back on the grid.
+    DataArray
+        Quantile data, lazy if ``data`` is, with the readings of each cell in ``count``.
+        ``to_grid`` puts it, or memberships and labels made from it, back on the grid.
 
     Examples
     --------
@@ -116,50 +71,29 @@ def from_samples(
     >>> from_samples(data, levels=[0, 0.5, 1]).values
     array([[[1., 2., 3.]]])
     """
-    request = Request.parse(
-        sample_dim,
-        levels=levels,
-        window=window,
-        timezone=timezone,
-        min_count=min_count,
-        object=object,
-        variables=variables,
-        closed=closed,
-        until=until,
-        cycle=cycle,
-        circular=circular,
-        difference=difference,
-        per=per,
-        earlier=Earlier.open(after, storage_options),
-        duplicates=duplicates,
-        na_values=na_values,
-        units=units,
-    )
     if is_paths(data):
-        files = find_files(cast(Paths, data), storage_options)
-        return read_archives(open_archives(files, request, group, storage_options), request)[0]
+        return read_files(find_files(cast(Paths, data), options.storage_options), options)[0]
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise InputError(
             f"from_samples takes a DataArray, a Dataset or paths, not {type(data).__name__}. Name "
             "the axes, as in xarray.DataArray(values, dims=('station', 'time')), or use from_table."
         )
-    if group is not None or (storage_options is not None and after is None):
+    if options.group is not None or (options.storage_options is not None and options.after is None):
         raise InputError("group and storage_options describe files. Leave them out for arrays.")
-    return read_archives([as_archive(data)], request)[0]
+    return _read_archives([as_archive(data)], ArrayRequest.checked(options))[0]
 
 
-def open_archives(
-    files: Sequence[File], request: Request, group: str | None, storage_options: StorageOptions
-) -> list[Archive]:
-    """A key that the path supplies, such as ``filename``, becomes a coordinate of one value."""
-    archives = []
+def read_files(files: Sequence[File], options: ArrayOptions) -> tuple[xr.DataArray, int]:
+    """Return the quantiles, and the number of values that they are taken from."""
+    request, archives = ArrayRequest.checked(options), []
     for file in files:
-        dataset = open_archive(file, group, request.variables, storage_options)
+        dataset = open_archive(file, options.group, request.variables, options.storage_options)
         dataset = with_time_of_coverage(dataset)
+        # A key that the path supplies, such as "filename", becomes a coordinate of one value.
         absent = [k for k in request.keys if k not in dataset.variables and k not in dataset.dims]
         supplied = {key: file.supplies[own] or "" for key in absent if (own := file.supplied(key))}
         archives.append(Archive(file.name, dataset.assign_coords(supplied)))
-    return archives
+    return _read_archives(archives, request)
 
 
 def _with_keys_as_dimensions(archive: Archive, shape: Shape, parting: list[Hashable]) -> Archive:
@@ -214,7 +148,7 @@ def _pooled_totals() -> InputError:
 
 
 def _with_steps(
-    recipe: Recipe, archives: Sequence[Archive], shape: Shape, request: Request
+    recipe: Recipe, archives: Sequence[Archive], shape: Shape, request: ArrayRequest
 ) -> Recipe:
     """The step of a total on a grid is the usual one between the grid's times."""
     if len(shape.along) > 1:
@@ -236,7 +170,7 @@ def _with_steps(
 
 
 def _from_grids(
-    archives: Sequence[Archive], recipe: Recipe, shape: Shape, request: Request
+    archives: Sequence[Archive], recipe: Recipe, shape: Shape, request: ArrayRequest
 ) -> xr.DataArray:
     recipe = _with_steps(recipe, archives, shape, request) if recipe.steps else recipe
     parts = [cells for one in archives if (cells := reduce_archive(one, recipe, shape, request))]
@@ -246,7 +180,7 @@ def _from_grids(
     cells = _one_after_another(parts)
     coords = cells.coords | recipe.variable_coords()
     if cells.ends is not None and request.windowing is not None:
-        coords |= recipe.end_coords(cells.ends, request.earlier is not None)
+        coords |= recipe.end_coords(cells.ends)
     count = cells.values[..., -1].astype(np.int64)
     return quantile_array(cells.values[..., :-1], request.levels, recipe.names, coords, count=count)
 
@@ -255,7 +189,7 @@ def _from_rows(
     archives: Sequence[Archive],
     recipe: Recipe,
     shape: Shape,
-    request: Request,
+    request: ArrayRequest,
     parting: Sequence[Hashable],
 ) -> xr.DataArray:
     labels = recipe.sources
@@ -301,8 +235,7 @@ def _from_rows(
     return q.assign_coords(variable=recipe.names).assign_coords(described)
 
 
-def read_archives(archives: Sequence[Archive], request: Request) -> tuple[xr.DataArray, int]:
-    """Return the quantiles, and the number of values that they are taken from."""
+def _read_archives(archives: Sequence[Archive], request: ArrayRequest) -> tuple[xr.DataArray, int]:
     shape = dimensions.find_shape(archives, request)
     archives = dimensions.with_readings(archives, request, shape)
     if request.windowing is not None and request.windowing.clock.closed is None:
@@ -334,5 +267,7 @@ def read_archives(archives: Sequence[Archive], request: Request) -> tuple[xr.Dat
         q = _from_grids(keyed, recipe, shape, request)
     q = q.assign_coords(projections(archives[0].dataset))
     if request.earlier is not None and not request.variables:
-        q["variable"].encoding[FOUND] = list(map(str, recipe.names))
+        q.attrs[FOUND] = list(map(str, recipe.names))
+    if request.earlier is not None and ENDS[0] in q.coords:
+        q.attrs[CONTINUED] = 1
     return q, size

@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from daskwfcm.data.coordinates import holds_dates, is_id, is_position
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays.cf import bin_edges, decoded_names
-from daskwfcm.ingest.arrays.dimensions import Archive, Request, Shape, sample_dimension
+from daskwfcm.ingest.arrays.dimensions import Archive, ArrayRequest, Shape, sample_dimension
 from daskwfcm.ingest.arrays.grid import runs_of_grid
 from daskwfcm.ingest.columns import Column
 
@@ -158,7 +158,7 @@ def as_rows(
     archives: Sequence[Archive],
     labels: Sequence[Column],
     shape: Shape,
-    request: Request,
+    request: ArrayRequest,
     parting: Sequence[Hashable],
 ) -> Rows:
     import dask.dataframe as dd

@@ -15,15 +15,15 @@ from daskwfcm.data.attributes import ENDS, GRID_AXIS
 from daskwfcm.data.coordinates import holds_dates
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.running import active_client
-from daskwfcm.errors import InputError, warn
+from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays.cf import Inspector
-from daskwfcm.ingest.arrays.dimensions import Archive, Request, Shape, instants, wall_times
+from daskwfcm.ingest.arrays.dimensions import Archive, ArrayRequest, Shape, instants, wall_times
 from daskwfcm.ingest.arrays.grid import object_coords, runs_of_grid
 from daskwfcm.ingest.derived import COMPONENTS, Recipe, Totals, component
-from daskwfcm.ingest.options import wanted_unit
 from daskwfcm.ingest.previous_store import continues
 from daskwfcm.ingest.quantiles import row_quantiles
+from daskwfcm.ingest.request import wanted_unit
 
 # This is what is known of each time: whether it equals the one before and is to count once, which
 # part of a cycle it lies in, and when it is.
@@ -193,7 +193,7 @@ def _ends_before(ends: Array, axis: int, follows: np.ndarray, stored: np.ndarray
 
 
 def _repeats(
-    archive: Archive, shape: Shape, request: Request
+    archive: Archive, shape: Shape, request: ArrayRequest
 ) -> tuple[xr.Dataset, np.ndarray | None]:
     """Warn of times that occur twice or, to drop them, sort by time and mark them."""
     dataset, dim = archive.dataset, shape.along[-1]
@@ -220,7 +220,7 @@ def _repeats(
             f"another, such as {times[repeated][0]}, and are counted again. If the files overlap, "
             "--duplicates drop (duplicates='drop') counts the first only; keep counts all. If "
             "each file is another station, give --object filename.",
-            *(("--object", "filename") if by_station else ("--duplicates", "drop")),
+            Remedy("--object", "filename") if by_station else Remedy("--duplicates", "drop"),
         )
         return dataset, None
     order = np.argsort(np.asarray(times), kind="stable")
@@ -260,7 +260,7 @@ def _moments(
 
 
 def _stored_ends(
-    coords: dict[str, xr.Variable], windows: np.ndarray, recipe: Recipe, request: Request
+    coords: dict[str, xr.Variable], windows: np.ndarray, recipe: Recipe, request: ArrayRequest
 ) -> np.ndarray | None:
     """(object, source, 3) from the store that is continued, for objects with these coordinates."""
     assert request.earlier is not None
@@ -270,7 +270,7 @@ def _stored_ends(
 
 
 def reduce_archive(
-    archive: Archive, recipe: Recipe, shape: Shape, request: Request
+    archive: Archive, recipe: Recipe, shape: Shape, request: ArrayRequest
 ) -> Cells | None:
     """A variable that the archive lacks is missing in all its objects.
 
@@ -339,7 +339,7 @@ def _reduce_sources(
     given: dict[int, Array],
     windows: _Windows,
     recipe: Recipe,
-    request: Request,
+    request: ArrayRequest,
     adjacent: np.ndarray,
     stored: np.ndarray | None,
 ) -> tuple[Array, Array | None]:
@@ -348,7 +348,9 @@ def _reduce_sources(
     blank, cells, ends = empty_cell(request.levels), {}, {}
     for source, values in given.items():
         label, aligned, before = recipe.sources[source], windows.aligned(values), []
-        inspector = Inspector(label, request.warner, "readings" + " of a chunk" * in_parts)
+        inspector = Inspector(
+            label, request.warner, "readings of a chunk" if in_parts else "readings"
+        )
         reducer = BlockReducer(
             windows.axis,
             request.levels,

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -19,7 +20,7 @@ from daskwfcm.ingest.tables.formats.parquet import open_parquet
 from daskwfcm.ingest.tables.formats.plan import sheet_heads
 from daskwfcm.ingest.tables.keys import TEXT
 from daskwfcm.ingest.tables.layout import Layout, Spelling
-from daskwfcm.ingest.tables.numbers import NA_WORDS
+from daskwfcm.ingest.tables.numbers import NA_WORDS, numbers_under_any_mark
 
 _DELIMITER_NAMES = {"\t": "tabs", ",": "commas", ";": "semicolons", "|": "bars", " ": "spaces"}
 _TIME_NAME = re.compile(r"time|date|datum|stamp|epoch|yyyymmdd|^ts?$|^dt$")
@@ -43,7 +44,9 @@ class PreviewColumn:
 
     @cached_property
     def numbers(self) -> pd.Series:
-        return pd.to_numeric(self.given.str.replace(",", "."), errors="coerce")
+        """The values under the decimal mark that makes numbers of more of them."""
+        readings = numbers_under_any_mark(pa.array(self.given, TEXT))
+        return pd.Series(min(readings, key=lambda some: np.isnan(some).sum()), self.given.index)
 
     @cached_property
     def kind(self) -> str:

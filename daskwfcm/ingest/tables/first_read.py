@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from daskwfcm.errors import InputError, warn
+from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, check_named
 from daskwfcm.ingest.limits import (
@@ -297,7 +297,7 @@ def review(census: Census, layout: Layout, min_count: int, text_keys: bool) -> l
         warn(message)
     for variable, extremes in notes.extremes.items():
         for suspect in suspects(variable, extremes):
-            advise(suspect.message(), "--na-values", suspect.option)
+            advise(*suspect.advice())
     if layout.windowing or layout.derivation.cycle:
         _warn_of_clocks(notes, layout)
     _warn_of_repeats(census, layout)
@@ -358,7 +358,7 @@ def _warn_of_clocks(notes: Notes, layout: Layout) -> None:
         )
         silence = "(timezone=). To keep UTC, give --timezone UTC."
         if len(zones) == 1:
-            advise(f"{problem} {zones[0]} {silence}", "--timezone", zones[0])
+            advise(f"{problem} {zones[0]} {silence}", Remedy("--timezone", zones[0]))
         else:
             warn(f"{problem} with its zone, such as Europe/Rome {silence}")
 
@@ -377,7 +377,7 @@ def _warn_of_repeats(census: Census, layout: Layout) -> None:
     )
     options = "--duplicates drop (duplicates='drop') counts the first only; keep counts all."
     if mostly_alike:
-        advise(f"{problem} The files may overlap. {options}", "--duplicates", "drop")
+        advise(f"{problem} The files may overlap. {options}", Remedy("--duplicates", "drop"))
     else:
         warn(
             f"{problem} Their values differ, so a column may be missing from --object, or the "

@@ -10,21 +10,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskwfcm.data.attributes import FOUND, GRID_AXIS, GRID_DIMS
-from daskwfcm.data.windows import Clock, Moment, Windowing
+from daskwfcm.data.attributes import CONTINUED, ENDS, FOUND, GRID_AXIS, GRID_DIMS
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.columns import Column, Header, Names, several
-from daskwfcm.ingest.derived import Derivation, GivenCircular, GivenCycle, GivenDifference
+from daskwfcm.ingest.columns import Column, Header, several
 from daskwfcm.ingest.files import Paths, StorageOptions, find_files, is_paths
-from daskwfcm.ingest.options import GivenNaValues, GivenUnits, NaValues, common_unit, wanted_units
-from daskwfcm.ingest.previous_store import After, Earlier, continues
-from daskwfcm.ingest.quantiles import GivenTail, resolve_tail
+from daskwfcm.ingest.options import TableOptions, with_keywords
+from daskwfcm.ingest.previous_store import Earlier, continues
+from daskwfcm.ingest.request import NaValues, common_unit
 from daskwfcm.ingest.result import key_name, quantile_array
 from daskwfcm.ingest.tables import graph
-from daskwfcm.ingest.tables.conditions import GivenConditions, parse_conditions
+from daskwfcm.ingest.tables.conditions import parse_conditions
 from daskwfcm.ingest.tables.first_read import Census, census_of, is_counted, review
 from daskwfcm.ingest.tables.formats import plan
 from daskwfcm.ingest.tables.formats.parquet import ParquetPiece, frame_header
@@ -38,44 +36,9 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
 
 
+@with_keywords(TableOptions)
 def from_table(
-    source: "pd.DataFrame | dd.DataFrame | Paths",
-    object: Names = None,
-    variables: Names = None,
-    *,
-    time: Names = None,
-    window: str | None = None,
-    timezone: str | None = None,
-    closed: str | None = None,
-    until: Moment | None = None,
-    cycle: GivenCycle = None,
-    circular: GivenCircular = None,
-    difference: GivenDifference = None,
-    per: str | None = None,
-    after: After = None,
-    duplicates: str | None = None,
-    levels: int | ArrayLike | None = None,
-    min_count: int = 1,
-    name_column: str | None = None,
-    value_column: str | None = None,
-    unit_column: str | None = None,
-    object_columns: Names = None,
-    attach: Names = None,
-    keep: GivenConditions = None,
-    units: GivenUnits = None,
-    level_column: str | None = None,
-    bin_columns: Names = None,
-    cumulative: bool = False,
-    tail: GivenTail = None,
-    na_values: GivenNaValues = None,
-    decimal: str | None = None,
-    time_format: str | None = None,
-    encoding: str | None = None,
-    header: bool = True,
-    sheet: str | None = None,
-    skip_bad: bool = False,
-    storage_options: StorageOptions = None,
-    progress: bool | None = None,
+    source: "pd.DataFrame | dd.DataFrame | Paths", options: TableOptions
 ) -> xr.DataArray:
     """Take exact quantiles of the readings of each object in a table, in any order of rows.
 
@@ -84,84 +47,17 @@ def from_table(
 
     Parameters
     ----------
-    source
+    source : DataFrame, path or list of paths
         A pandas or Dask DataFrame, or paths, folders, globs and URLs of files: delimited text,
         Parquet, JSON Lines or workbooks.
-    object
-        The columns that name an object. ``"filename"``, ``"basename"``, ``"folder"``, ``"sheet"``
-        and folders like ``site=A`` count too.
-    variables
-        The columns of readings; in a long table, the names to keep (default: all, sorted).
-    time, window
-        Make an object of each window, such as ``"6h"``, ``"1D"``, ``"1W"`` or ``"MS"``. The time
-        is one column, a date and a time, or year, month, day, hour and so on.
-    timezone
-        Cut windows by the clock of this zone. Times without a zone are then taken as UTC.
-    closed
-        ``"right"`` if a time ends its interval, so that a window includes its end.
-    until
-        Leave out the windows that end after this time, or after ``"now"``.
-    cycle
-        Make a variable of each part of a cycle: ``"hour"``, ``"6h"``, ``"weekday"``, ``"month"``,
-        ``"season"``, or parts such as ``{"night": "22-6", "day": "6-22"}``.
-    circular
-        The variables that are directions. Each becomes two, its sine and its cosine. A full turn
-        is 360 unless the unit is radians, or it is given, as in ``{"hour": 24}``.
-    difference, per
-        The variables that are running totals. Each reading becomes the rise since the one before,
-        scaled to the time ``per``, which by default is the usual step. Falls are left out.
-    after
-        The store that the result will be appended to, if it exists yet. Differences then go on
-        from its last totals, and the table may lack some of its variables.
-    duplicates
-        For an object's second reading at one time: ``"warn"`` (the default), ``"drop"`` to count
-        only the first, or ``"keep"``. With the first two, ``time`` needs no ``window``.
-    levels
-        A number of evenly spread levels, or the levels themselves. The default is 32, and for a
-        table of quantiles its own levels.
-    min_count
-        A cell with fewer readings is missing.
-    name_column, value_column
-        The columns of a long table that hold the variable's name and the reading.
-    unit_column
-        The column that holds each reading's unit, if it is not called ``unit`` or the like.
-    object_columns
-        Columns of readings that are each an object. ``variables`` may then name their variable.
-    attach
-        Columns of numbers, such as a position, that become coordinates of the objects.
-    keep
-        The rows to read: ``{"flag": ["V", "A"]}``, or conditions such as ``"qc<=1"``.
-    units
-        The unit to convert a variable to, as in ``{"o3": "ppb"}``.
-    level_column
-        The values are quantiles, at the levels in this column.
-    bin_columns
-        The values are counts, in bins whose lower and upper edges (or only the upper) are here.
-    cumulative, tail
-        For histograms, as in ``from_histograms``.
-    na_values
-        Words and numbers that mean no reading, besides empty fields, ``NA`` and its kin.
-        A dict, or a text such as ``"WVHT=99"``, gives them by column or variable.
-    decimal, time_format, encoding
-        Settle what text leaves open. ``decimal`` is ``"."`` or ``","``. ``time_format`` is
-        ``"DMY"``, ``"MDY"``, ``"YMD"``, ``"excel"``, the unit of a count since 1970 (``"s"``,
-        ``"ms"``, ``"us"``, ``"ns"``), or a ``strptime`` pattern for the columns joined by spaces.
-    header
-        False if the files have no row of names.
-    sheet
-        The sheets of a workbook to read, if several have the columns.
-    skip_bad
-        Pass over lines and values that cannot be read, with a warning that shows the first.
-    storage_options
-        fsspec options for URLs.
-    progress
-        Show a progress bar. The default shows one in a terminal or a notebook.
+    {options}
 
     Returns
     -------
-    Quantile data sorted by its keys, with the readings of each cell in ``count``, and with what
-    was read and skipped in ``attrs["ingest"]``. Files and Dask frames are checked now and give
-    lazy data: write it with ``write_quantiles``, or each use reads them again.
+    DataArray
+        Quantile data sorted by its keys, with the readings of each cell in ``count``, and with
+        what was read and skipped in ``attrs["ingest"]``. Files and Dask frames are checked now
+        and give lazy data: write it with ``write_quantiles``, or each use reads them again.
 
     Examples
     --------
@@ -169,37 +65,35 @@ def from_table(
     >>> from_table(table, "id", "wind", levels=[0, 0.5, 1]).sel(object="007").values
     array([[1., 2., 3.]])
     """
-    names = several(variables)
-    if name_column is not None:
-        names = tuple(map(str, names))
-    elif object_columns is not None:
-        names = names or ("value",)
-    clock = Clock.parse(timezone, closed, is_used=window is not None or cycle is not None)
-    layout = Layout(
-        keys=several(object),
-        time=several(time),
-        variables=names,
-        object_columns=several(object_columns),
-        name=name_column,
-        value=value_column,
-        unit=unit_column,
-        level=level_column,
-        bins=several(bin_columns),
-        cumulative=cumulative,
-        tail=resolve_tail(tail),
-        attach=several(attach),
-        keep=parse_conditions(keep),
-        windowing=Windowing.parse(window, clock, until),
-        derivation=Derivation.parse(cycle, circular, difference, per, clock),
-        duplicates=duplicates,
-        units=wanted_units(units),
+    layout = Layout.of(
+        options,
+        time=several(options.time),
+        object_columns=several(options.object_columns),
+        name=options.name_column,
+        value=options.value_column,
+        unit=options.unit_column,
+        level=options.level_column,
+        attach=several(options.attach),
+        keep=parse_conditions(options.keep),
         spelling=Spelling(
-            NaValues.parse(na_values), decimal, time_format, encoding, header, sheet, skip_bad
+            NaValues.parse(options.na_values),
+            options.decimal,
+            options.time_format,
+            options.encoding,
+            options.header,
+            options.sheet,
+            options.skip_bad,
         ),
     )
-    earlier = Earlier.open(after, storage_options)
-    of_files = storage_options if after is None or is_paths(source) else None
-    return read_table(source, layout, levels, min_count, of_files, progress, earlier)
+    if layout.is_long:
+        layout = replace(layout, variables=tuple(map(str, layout.variables)))
+    elif options.object_columns is not None and not layout.variables:
+        layout = replace(layout, variables=("value",))
+    earlier = Earlier.open(options.after, options.storage_options)
+    of_files = options.storage_options if options.after is None or is_paths(source) else None
+    return read_table(
+        source, layout, options.levels, options.min_count, of_files, options.progress, earlier
+    )
 
 
 def read_table(
@@ -214,7 +108,6 @@ def read_table(
     """What ``from_table`` does, for a table that is described by a layout."""
     check_layout(layout)
     layout = replace(layout, continues=continues(earlier))
-    limits.check_min_count(min_count)
     wanted = limits.checked_levels(limits.DEFAULT_LEVELS if levels is None else levels)
 
     def reducer_for(census: Census, reader: Reader) -> Reducer:
@@ -338,7 +231,7 @@ def _label(
 ) -> xr.DataArray:
     quantiles, count, *along = arrays
     layout, recipe, notes = reducer.layout, reducer.recipe, census.notes
-    ends = recipe.end_coords(along.pop(), continued) if recipe.steps else {}
+    ends = recipe.end_coords(along.pop()) if recipe.steps else {}
     coords = recipe.variable_coords() | _coordinates(along, layout, notes.own_zone)
     q = quantile_array(
         quantiles,
@@ -350,7 +243,9 @@ def _label(
     had = census.names if layout.is_long else census.columns
     found = [str(recipe.name(o)) for o in recipe.outputs if recipe.sources[o.source] in had]
     if not layout.variables or len(found) < len(recipe.outputs):
-        q["variable"].encoding[FOUND] = found
+        q.attrs[FOUND] = found
+    if continued and ENDS[0] in q.coords:
+        q.attrs[CONTINUED] = 1
     skipped = {reason: int(n) for reason, n in sorted(notes.skipped.items()) if n}
     q.attrs["ingest"] = {"rows": notes.rows, "readings": notes.readings, "skipped": skipped}
     return q

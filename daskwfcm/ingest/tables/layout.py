@@ -3,14 +3,12 @@
 import re
 from dataclasses import dataclass, field
 
-from daskwfcm.data.windows import Clock, Windowing
+from daskwfcm.data.windows import Clock
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, Header, plain, unit_in_name
-from daskwfcm.ingest.derived import Derivation
 from daskwfcm.ingest.files import File
-from daskwfcm.ingest.options import NaValues
-from daskwfcm.ingest.quantiles import Tail
+from daskwfcm.ingest.request import NaValues, Request
 from daskwfcm.ingest.result import key_name
 from daskwfcm.ingest.tables.conditions import Condition
 
@@ -43,31 +41,24 @@ class Places:
     units: dict[Column, str]  # The header states these.
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Columns go by labels. A label is its own selector, unless ``selectors`` has another."""
+@dataclass(frozen=True, kw_only=True)
+class Layout(Request):
+    """Columns go by labels. A label is its own selector, unless ``selectors`` has another.
 
-    keys: tuple[Column, ...] = ()
+    ``variables`` has the columns of a wide table, the names to keep of a long one, or the name of
+    the one variable that ``object_columns`` hold.
+    """
+
     time: tuple[Column, ...] = ()
-    # These are the columns of a wide table, the names to keep of a long one, or the name of the
-    # one variable that ``object_columns`` hold.
-    variables: tuple[Column, ...] = ()
     object_columns: tuple[Column, ...] = ()
     name: Column = None  # A long table has this column and the next.
     value: Column = None
     unit: Column = None
     level: Column = None  # A table of quantiles has this column.
-    bins: tuple[Column, ...] = ()  # A table of histograms has these columns of edges.
-    cumulative: bool = False
-    tail: Tail = (None, None)
     attach: tuple[Column, ...] = ()
     keep: tuple[Condition, ...] = ()
     selectors: dict[Column, Column] = field(default_factory=dict)
-    windowing: Windowing | None = None
-    derivation: Derivation = field(default_factory=Derivation)
     continues: bool = False  # The table is for a store that exists, and may lack some variables.
-    duplicates: str | None = None
-    units: dict[Column, str] = field(default_factory=dict)
     spelling: Spelling = field(default_factory=Spelling)
     piece_bytes: int = field(default_factory=lambda: limits.CHUNK_BYTES)
 
@@ -93,7 +84,9 @@ class Layout:
     @property
     def key_names(self) -> list[str]:
         """The names under which the keys, and last any window, stand along the objects."""
-        names = [key_name(name) for name in self.keys] + ["column"] * bool(self.object_columns)
+        names = [key_name(name) for name in self.keys]
+        if self.object_columns:
+            names.append("column")
         if self.windowing is not None:
             time = key_name(self.time[0]) if len(self.time) == 1 else "time"
             names.append("window" if time in names else time)

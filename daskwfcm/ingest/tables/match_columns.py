@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 from daskwfcm.errors import InputError, warn
 from daskwfcm.ingest.columns import (
@@ -14,11 +14,12 @@ from daskwfcm.ingest.columns import (
     is_position,
     split_alias,
 )
-from daskwfcm.ingest.limits import check_duplicates, check_variables
-from daskwfcm.ingest.options import NaValues
+from daskwfcm.ingest.limits import check_variables
+from daskwfcm.ingest.request import NaValues
 from daskwfcm.ingest.tables.formats.csv_dialect import check_encoding
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.times import check_time_format
+from daskwfcm.literals import DecimalMark
 
 Setting = TypeVar("Setting")
 
@@ -26,7 +27,6 @@ Setting = TypeVar("Setting")
 def check_layout(layout: Layout) -> None:
     """Refuse options that cannot go together, before any file is opened."""
     spelling, melted = layout.spelling, bool(layout.object_columns)
-    check_duplicates(layout.duplicates)
     derivation = layout.derivation
     uses_times = layout.duplicates in ("warn", "drop") or derivation.needs_times
     rules = (
@@ -72,17 +72,13 @@ def check_layout(layout: Layout) -> None:
             layout.level is not None and bool(layout.bins),
             "A table holds quantiles (--level-column) or histograms (--bin-columns). Give one.",
         ),
-        (
-            not layout.bins and (layout.cumulative or layout.tail != (None, None)),
-            "cumulative and tail describe histograms. Give --bin-columns as well.",
-        ),
         (len(layout.bins) > 2, "--bin-columns takes the lower and upper edge, or only the upper."),
         (
             bool(layout.bins and layout.units),
             "The values of a histogram are counts, which --units (units=) cannot convert.",
         ),
         (
-            spelling.decimal not in (None, ".", ","),
+            spelling.decimal not in (None, *get_args(DecimalMark)),
             f"decimal={spelling.decimal!r}: give '.' or ','.",
         ),
         (
@@ -148,7 +144,7 @@ class _Binder:
         names = list(dict.fromkeys(name for own in found.values() for name in own))
         if is_position(selector) and not (self.has_names and str(names[0]).strip()):
             label = "time" if role == "time" else f"column_{str(selector)[1:]}"
-            return [self._label(label + "_" * (label in self.selectors), selector)]
+            return [self._label(f"{label}_" if label in self.selectors else label, selector)]
         if len(names) == 1 and is_position(selector):
             return [self._label(names[0], selector)]
         if len(names) == 1 or every or any(len(own) > 1 for own in found.values()):

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column
-from daskwfcm.ingest.options import is_listed, numbers_among
+from daskwfcm.ingest.request import is_listed, numbers_among
 from daskwfcm.ingest.tables.keys import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import BAD_VALUE, MISSING, SENTINEL, Raw
@@ -60,14 +60,25 @@ class _Spelled:
             raw.refuse(name, texts[self.rows], problem)
         elif texts.any():
             self.rejected += _skip_values(raw, name, texts[self.rows])
-            self.absent = self.absent | texts
-            self.fits = {mark: fits | texts for mark, fits in self.fits.items()}
-            self.grouped = {mark: grouped & ~texts for mark, grouped in self.grouped.items()}
+            self.leave_out(texts)
+
+    def leave_out(self, texts: np.ndarray) -> None:
+        self.absent = self.absent | texts
+        self.fits = {mark: fits | texts for mark, fits in self.fits.items()}
+        self.grouped = {mark: grouped & ~texts for mark, grouped in self.grouped.items()}
 
     def read(self, mark: str) -> np.ndarray:
+        """The number in each row, and NaN where there is none under this decimal mark."""
         texts = pc.replace_substring(self.texts, _OTHER_MARK[mark], "")
         texts = pc.utf8_ltrim(pc.replace_substring(texts, mark, "."), "+")
-        return to_numpy(pc.if_else(self.absent, None, texts).cast(pa.float64()))[self.rows]
+        numbers = pc.if_else(self.absent | ~self.fits[mark], None, texts)
+        return to_numpy(numbers.cast(pa.float64()))[self.rows]
+
+
+def numbers_under_any_mark(column: pa.Array) -> list[np.ndarray]:
+    """What a column of text says with a decimal point, and with a decimal comma."""
+    spelled = _Spelled(column, ())
+    return [spelled.read(mark) for mark in ".,"]
 
 
 def _decimal_mark(raw: Raw, spelled: dict[Column, _Spelled], given: str | None) -> str:
@@ -158,15 +169,33 @@ def _typed(raw: Raw, name: Column) -> np.ndarray:
     return to_numpy(column.cast(pa.float64(), safe=False))
 
 
+def numbers_or_nan(raw: Raw, name: Column, decimal: str | None) -> np.ndarray:
+    """A column's numbers, read as readings are. Whatever is no number becomes NaN."""
+    if not is_text(raw.columns[name]):
+        return _typed(raw, name)
+    spelled = _Spelled(raw.columns[name], ())
+    spelled.leave_out(~(spelled.fits["."] | spelled.fits[","]))
+    return spelled.read(_decimal_mark(raw, {name: spelled}, decimal))
+
+
+def equals_a_number(column: pa.Array, words: Sequence[str]) -> np.ndarray:
+    """Which values equal a number among the words, before the column's decimal mark is known."""
+    wanted = numbers_among(words)
+    if not wanted:
+        return np.zeros(len(column), bool)
+    if pa.types.is_floating(column.type):
+        return is_listed(to_numpy(column), wanted)
+    with_point, with_comma = numbers_under_any_mark(column.cast(TEXT))
+    # 1.000 is one, and not a thousand. 1,000 may be either.
+    with_comma = np.where(matches(column.cast(TEXT), ".*,.*"), with_comma, np.nan)
+    return is_listed(with_point, wanted) | is_listed(with_comma, wanted)
+
+
 def _is_marked(column: pa.Array, words: Sequence[str]) -> np.ndarray:
-    """Which values are among the words, before it is known how the column spells its numbers."""
     if not is_text(column):
-        return is_listed(to_numpy(column), numbers_among(words))
+        return equals_a_number(column, words)
     texts, rows = spellings(column)
-    dotted = pc.replace_substring(texts, ",", ".")
-    numbers = pc.utf8_ltrim(pc.if_else(matches(dotted, _plain(".")), dotted, None), "+")
-    listed = is_listed(to_numpy(numbers.cast(pa.float64())), numbers_among(words))
-    return (listed | is_among(texts, words))[rows]
+    return (equals_a_number(texts, words) | is_among(texts, words))[rows]
 
 
 def _blank_by_variable(

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from daskwfcm.errors import InputError
+from daskwfcm.errors import InputError, Remedy
 from daskwfcm.ingest.columns import Column
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.limits import MAX_UNITS
@@ -35,7 +35,12 @@ OUT_OF_CYCLE = "readings in no part of the cycle"
 REPEATED = "repeated readings"
 # Skipping for these reasons may lose readings, so it brings a warning with the first place.
 WARNED = (NO_KEY, NO_TIME, NO_NAME, CUT_SHORT, BAD_LINE, BAD_VALUE)
-SKIP_ADVICE = "To pass over all such, give --skip-bad (skip_bad=True)."
+
+
+def skippable(message: str) -> InputError:
+    """The error for a line or a value that ``skip_bad`` would pass over."""
+    advice = "To pass over all such, give --skip-bad (skip_bad=True)."
+    return InputError(f"{message} {advice}", remedy=Remedy("--skip-bad"))
 
 
 @dataclass
@@ -153,8 +158,8 @@ class Raw:
         if rows.any() and self.skip_bad:
             raise BadRows(rows, self.describe(name, rows))
         if rows.any():
-            advice = "" if len(rows) > 1 and rows.all() else f" {SKIP_ADVICE}"
-            raise InputError(self.describe(name, rows, problem + advice))
+            message = self.describe(name, rows, problem)
+            raise InputError(message) if len(rows) > 1 and rows.all() else skippable(message)
 
     def drop(self, rows: np.ndarray, reason: str, first: str = "") -> None:
         if not rows.any():

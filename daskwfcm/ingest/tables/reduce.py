@@ -24,6 +24,7 @@ from daskwfcm.ingest.tables.first_read import without_repeats
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import REPEATED
 from daskwfcm.ingest.tables.rows import Readings, describe_object, key_arrays
+from daskwfcm.reductions.runs import is_run_start, run_starts, runs_by_length
 
 
 @dataclass(frozen=True)
@@ -227,13 +228,14 @@ class Reducer:
         if not len(codes):
             return
         # Rows for the same bin add up, as hourly histograms do into a day's.
-        firsts = np.flatnonzero(_changes(codes, *edges))
+        firsts = run_starts(codes, *edges)
         counts = np.add.reduceat(np.nan_to_num(counts.astype(np.float64)), firsts)
         codes, edges = codes[firsts], [edge[firsts] for edge in edges]
         if len(edges) == 1:
-            edges.insert(0, np.where(_changes(codes), -np.inf, np.roll(edges[0], 1)))
+            edges.insert(0, np.where(is_run_start(codes), -np.inf, np.roll(edges[0], 1)))
         reading = BinReading(self.levels, self.layout.cumulative, self.layout.tail)
-        for groups, rows in _matrices(codes):
+        for rows in runs_by_length(codes):
+            groups = codes[rows[:, 0]]
 
             def place(row: int, groups: np.ndarray = groups) -> str:
                 return where(groups[row])
@@ -250,17 +252,18 @@ class Reducer:
         rise = np.diff(values, prepend=0)
         for wrong, problem in (
             (
-                ~_changes(codes, levels) & (rise != 0),
+                ~is_run_start(codes, levels) & (rise != 0),
                 "differ at level {:g}. Add a key that parts them",
             ),
-            (~_changes(codes) & (rise < 0), "decrease at level {:g}. Correct them"),
+            (~is_run_start(codes) & (rise < 0), "decrease at level {:g}. Correct them"),
         ):
             if wrong.any():
                 at = np.argmax(wrong)
                 raise InputError(
                     f"The quantiles of {where(codes[at])} {problem.format(levels[at])}."
                 )
-        for groups, rows in _matrices(codes):
+        for rows in runs_by_length(codes):
+            groups = codes[rows[:, 0]]
             own, known = levels[rows], values[rows]
             above = first_at_least(own, np.broadcast_to(self.levels, (len(rows), len(self.levels))))
             below = np.maximum(above - 1, 0)
@@ -268,19 +271,3 @@ class Reducer:
             y0, y1 = np.take_along_axis(known, below, 1), np.take_along_axis(known, above, 1)
             back = np.clip((x1 - self.levels) / np.where(x1 > x0, x1 - x0, 1), 0, 1)
             yield groups, np.maximum(y1 - back * (y1 - y0), y0), 0
-
-
-def _changes(*columns: np.ndarray) -> np.ndarray:
-    """Which rows differ from the row before."""
-    changed = np.ones(len(columns[0]), bool)
-    changed[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
-    return changed
-
-
-def _matrices(codes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each size of group in sorted codes: those groups, and their rows as a matrix."""
-    starts = np.flatnonzero(_changes(codes))
-    sizes = np.diff(starts, append=len(codes))
-    for size in np.unique(sizes):
-        alike = starts[sizes == size]
-        yield codes[alike], alike[:, None] + np.arange(size)

@@ -29,15 +29,16 @@ from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, chosen
 from daskwfcm.ingest.derived import COMPASS
 from daskwfcm.ingest.limits import MAX_VARIABLES
-from daskwfcm.ingest.options import factor_and_offset, wanted_unit
 from daskwfcm.ingest.quantiles import rows_by_group
+from daskwfcm.ingest.request import factor_and_offset, wanted_unit
 from daskwfcm.ingest.sentinels import Extremes
+from daskwfcm.ingest.tables.conditions import ORDERINGS, Condition
 from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
 from daskwfcm.ingest.tables.formats.jsonl import JsonPiece
 from daskwfcm.ingest.tables.formats.parquet import load_frame
 from daskwfcm.ingest.tables.keys import TEXT, distinct, is_text, letters, mask, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout
-from daskwfcm.ingest.tables.numbers import read_numbers
+from daskwfcm.ingest.tables.numbers import equals_a_number, numbers_or_nan, read_numbers
 from daskwfcm.ingest.tables.piece import (
     BAD_LINE,
     INCOMPLETE,
@@ -204,7 +205,7 @@ class Reader:
     def _choose_rows(self, raw: Raw) -> None:
         layout = self.layout
         for condition in layout.keep:
-            raw.drop(~condition.holds(raw.columns[condition.column]), NOT_KEPT)
+            raw.drop(~_meets(raw, condition, layout.spelling.decimal), NOT_KEPT)
         if layout.is_long:
             raw.columns[layout.name] = _key(raw, layout.name, as_text=True)
             raw.drop(mask(raw.columns[layout.name].is_null()), NO_NAME)
@@ -395,6 +396,19 @@ def _is_tidy(texts: pa.Array) -> bool:
     if found.max() > ord("~") or found.min() < ord(" "):
         return False
     return found.min() > ord(" ") or len(letters(pc.ascii_trim(texts, " "))) == len(found)
+
+
+def _meets(raw: Raw, condition: Condition, decimal: str | None) -> np.ndarray:
+    """Text is compared as typed, and numbers by their value: ``0`` equals ``0.0``."""
+    if condition.sign in ORDERINGS:
+        numbers = numbers_or_nan(raw, condition.column, decimal)
+        return ORDERINGS[condition.sign](numbers, float(condition.values[0]))
+    column, words = raw.columns[condition.column], list(condition.values)
+    if pa.types.is_boolean(column.type):
+        words = [{"1": "true", "0": "false"}.get(word, word.lower()) for word in words]
+    texts, rows = spellings(column.cast(TEXT))
+    equal = mask(pc.is_in(texts, pa.array(words, TEXT))) | equals_a_number(texts, words)
+    return (equal == (condition.sign == "="))[rows]
 
 
 def _key(raw: Raw, name: Column, as_text: bool) -> pa.Array:

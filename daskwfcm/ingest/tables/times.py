@@ -37,6 +37,8 @@ COUNTS = {"s": (1, 0), "ms": (1e-3, 0), "us": (1e-6, 0), "ns": (1e-9, 0), "excel
 NO_ZONE = "no time zone"
 DAY_OF_YEAR = re.compile(r"doy|dayofyear|jday|julian(day)?|yday|yearday")
 _INSTANT = "M8[us]"
+# Counts of seconds at even steps can look like YYYYMMDDHH this many times in a row.
+_HOURS_BY_CHANCE = 31
 _WIDTHS = {"Y": 4, "j": 3, **dict.fromkeys("ymdHIMS", 2)}
 _DATE = r"\d{4}-?\d\d-?\d\d"
 _INTERVAL = rf"({_DATE}[^/]*)/(?:{_DATE}.*|P[\dTYMWDHS.]+|\d\d:\d\d.*)"
@@ -220,6 +222,25 @@ def _by_pattern(
     return times[rows]
 
 
+def _are_hours(raw: Raw, name: Column, texts: pa.Array) -> bool:
+    """Whether stamps such as 1890010100 are hours of old dates, and not seconds since 1970."""
+    hourly = matches(texts, r"\d{4}(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])")
+    if hourly.sum() < len(texts) - texts.null_count:
+        options = ["seconds"]
+    elif hourly.sum() > _HOURS_BY_CHANCE:
+        options = ["hours"]
+    elif matches(texts, "18.*").any():
+        options = ["hours", "seconds"]
+    else:
+        return False  # Records of every hour do not go back before 1800.
+
+    def doubt() -> str:
+        problem = "may be an hour, or seconds since 1970. Give --time-format %Y%m%d%H or s."
+        return raw.describe(name, mask(raw.columns[name].is_valid()), problem)
+
+    return raw.choose("way of writing times", options, doubt) == "hours"
+
+
 def _from_texts(
     raw: Raw, name: Column, texts: pa.Array, rows: np.ndarray, layout: Layout
 ) -> tuple[np.ndarray, str]:
@@ -230,6 +251,8 @@ def _from_texts(
             fits = matches(texts, rf"1[0-8]\d{{{digits}}}([.,]\d*)?") | absent
             if fits.all() or (raw.skip_bad and fits[rows].mean() > 0.5):
                 given = unit
+        if given == "s" and _are_hours(raw, name, texts):
+            given = None
     if given in COUNTS:
         raw.refuse(name, ~(matches(texts, r"-?\d+([.,]\d*)?") | absent)[rows], NOT_A_TIME)
         times = _counted(to_numpy(pc.replace_substring(texts, ",", ".").cast(pa.float64())), given)

@@ -20,7 +20,7 @@ from daskwfcm.ingest.limits import BATCH_SIZE, MAX_LINE_BYTES, RUN_BYTES
 from daskwfcm.ingest.tables.formats.csv_dialect import records
 from daskwfcm.ingest.tables.keys import TEXT, mask, normalised
 from daskwfcm.ingest.tables.layout import Layout, Places
-from daskwfcm.ingest.tables.piece import BAD_LINE, BLANK, NOT_DATA, SKIP_ADVICE, Notes, Raw
+from daskwfcm.ingest.tables.piece import BAD_LINE, BLANK, NOT_DATA, Notes, Raw, skippable
 
 
 def too_long(file: File, line: int) -> InputError:
@@ -226,9 +226,9 @@ class TextPiece:
                     at += count
             except csv.Error as error:
                 if not skip_bad:
-                    raise InputError(
+                    raise skippable(
                         f"{self.file.name}, line {self.span.line + at} cannot be read ({error}). "
-                        f"Look for a quote that is not closed, and close it. {SKIP_ADVICE}"
+                        "Look for a quote that is not closed, and close it."
                     ) from None
                 yield self.span.line + at, None
                 at += 1
@@ -257,7 +257,7 @@ class TextPiece:
                 if not skip_bad:
                     commas = beyond and dialect.delimiter == ","
                     hint = "; values with commas need quotes" if commas else ""
-                    raise InputError(f"{fault}. Correct or remove the line{hint}. {SKIP_ADVICE}")
+                    raise skippable(f"{fault}. Correct or remove the line{hint}.")
                 notes.skip(BAD_LINE, 1, fault)
 
     def _note_total(self, raw: Raw, layout: Layout) -> None:

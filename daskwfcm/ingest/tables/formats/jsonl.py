@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, Header
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.limits import MAX_VARIABLES, RUN_BYTES
@@ -16,7 +15,7 @@ from daskwfcm.ingest.tables.formats.csv_plan import Head
 from daskwfcm.ingest.tables.formats.csv_rows import Span, whole_rows
 from daskwfcm.ingest.tables.keys import TEXT
 from daskwfcm.ingest.tables.layout import Layout, Places
-from daskwfcm.ingest.tables.piece import BAD_LINE, BLANK, CUT_SHORT, SKIP_ADVICE, Notes, Raw
+from daskwfcm.ingest.tables.piece import BAD_LINE, BLANK, CUT_SHORT, Notes, Raw, skippable
 
 # Numbers stay text as typed, so that an id keeps its spelling and fields may change their type.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
@@ -89,7 +88,7 @@ class JsonPiece:
             elif layout.spelling.skip_bad:
                 notes.skip(BAD_LINE, 1, place)
             else:
-                raise InputError(f"{place} is not a JSON record. Correct it. {SKIP_ADVICE}")
+                raise skippable(f"{place} is not a JSON record. Correct it.")
         columns = {label: pa.array(texts, TEXT) for label, texts in fields.items()}
         raw = Raw(self.file.name, columns, lambda row: f"line {numbers[row]}", notes, ",")
         return raw.with_places(self.places)
