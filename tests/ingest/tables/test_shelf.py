@@ -12,7 +12,7 @@ import daskwfcm as dw
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.tables import rows
 from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
-from tests.ingest.test_tables import DAYS, assert_equals_pandas, readings
+from tests.ingest.tables.test_tables import DAYS, assert_equals_pandas, readings
 
 TABLE = readings()
 
