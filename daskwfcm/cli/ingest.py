@@ -125,9 +125,10 @@ def _summarise(q: "xr.DataArray", values_read: int, options: dict[str, Any]) -> 
     from daskwfcm.ingest.derived import Derived
 
     min_count, drops = options["min_count"], options["duplicates"] == "drop"
-    # The sine and the cosine of a direction come from the same readings.
-    hows = q["derived"].values if options["circular"] else [""] * q.sizes["variable"]
-    own = [Derived.parse(str(how)).component != "cos" for how in hows]
+    # Cosines and steps come from readings that another variable has counted.
+    texts = q["derived"].values if "derived" in q.coords else [""] * q.sizes["variable"]
+    hows = (Derived.parse(str(text)) for text in texts)
+    own = [how.component != "cos" and not how.is_steps for how in hows]
     has_counts = "count" in q.coords
     missing = q["count"] < min_count if has_counts else q.isel(quantile=0).isnull()
     by_variable, incomplete, readings = dask.compute(

@@ -17,7 +17,7 @@ DEFAULT_LEVELS = 32
 CHUNK_BYTES = 32 * 2**20
 # This many values are handled at a time, so that temporary arrays stay in the processor's cache.
 TILE_VALUES = 2**16
-# Differences need about this many times as much again, so their tasks take fewer readings.
+# Differences and steps need about this many times as much, so their tasks take fewer readings.
 DIFFERENCE_ROOM = 4
 # Text is read in runs of this size: the first for the header, and the rest to find row ends.
 HEAD_BYTES = 2**18

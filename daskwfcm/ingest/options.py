@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
     from daskwfcm.data.windows import Moment
     from daskwfcm.ingest.columns import Names
-    from daskwfcm.ingest.derived import GivenCircular, GivenCycle, GivenDifference
+    from daskwfcm.ingest.cycles import GivenCycle
+    from daskwfcm.ingest.derived import GivenCircular, GivenVariables
     from daskwfcm.ingest.files import StorageOptions
     from daskwfcm.ingest.previous_store import After
     from daskwfcm.ingest.quantiles import GivenTail
@@ -109,13 +110,18 @@ class ReadOptions:
         "The variables that are directions, as in wd or hour=24. Each becomes a sine and a cosine.",
         "A full turn is 360 unless it is given, or the unit is radians. True takes all variables.",
     )
-    difference: GivenDifference = _option(
+    difference: GivenVariables = _option(
         COLUMNS,
         "The variables that are running totals. Each reading becomes the rise since the last.",
         "Falls are left out. True takes all variables.",
     )
     per: str | None = _option(
-        _text("LENGTH"), "Scale those rises to this time. The default is the usual step."
+        _text("LENGTH"), "Scale those rises to this time. The default is the usual interval."
+    )
+    steps: GivenVariables = _option(
+        COLUMNS,
+        "Add x_steps for each variable x: the changes from one reading to the next.",
+        "They are in standard deviations of the cell's readings. True takes all variables.",
     )
     after: After = _option(
         Form("path or URL"),

@@ -1,4 +1,4 @@
-"""What new readings take from the store that they continue: its steps, and its last totals."""
+"""What new readings take from the store that they continue: its intervals and its last totals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -56,20 +56,20 @@ class Earlier:
         if self.stored is None or DERIVED not in self.stored.raw.arrays:
             return {}
         names = list(map(str, self.stored.whole(VARIABLE)))
-        totals = (output for output in recipe.outputs if output.source in recipe.steps)
+        totals = (output for output in recipe.outputs if output.source in recipe.totals)
         wanted = {output.source: str(recipe.name(output)) for output in totals}
         return {source: names.index(name) for source, name in wanted.items() if name in names}
 
-    def with_stored_steps(self, recipe: Recipe) -> Recipe:
-        """A total for which the user gave no step takes that of the store."""
+    def with_stored_intervals(self, recipe: Recipe) -> Recipe:
+        """A total for which the user gave no interval takes that of the store."""
         places = self._places(recipe)
         texts = self.stored.whole(DERIVED) if self.stored and places else ()
-        steps = {
-            source: Derived.parse(str(texts[at])).step
+        stored = {
+            source: Derived.parse(str(texts[at])).per
             for source, at in places.items()
-            if recipe.steps[source] is None
+            if recipe.totals[source] is None
         }
-        return replace(recipe, steps={**recipe.steps, **steps})
+        return replace(recipe, totals={**recipe.totals, **stored})
 
     def last_totals(
         self, recipe: Recipe, keys: Sequence[str], windows: np.ndarray

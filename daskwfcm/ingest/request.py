@@ -14,6 +14,7 @@ from daskwfcm.data.windows import Clock, Windowing
 from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, chosen, several
+from daskwfcm.ingest.cycles import Cycle
 from daskwfcm.ingest.derived import Derivation
 from daskwfcm.ingest.options import ReadOptions
 from daskwfcm.ingest.quantiles import Tail, resolve_tail
@@ -151,7 +152,11 @@ class Request:
             variables=several(options.variables),
             windowing=Windowing.parse(options.window, clock, options.until),
             derivation=Derivation.parse(
-                options.cycle, options.circular, options.difference, options.per, clock
+                Cycle.parse(options.cycle, clock),
+                options.circular,
+                options.difference,
+                options.per,
+                options.steps,
             ),
             duplicates=options.duplicates,
             units=wanted_units(options.units),

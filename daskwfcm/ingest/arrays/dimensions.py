@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.coordinates import holds_dates, time_name
+from daskwfcm.data.coordinates import axis_of, holds_dates, time_name
 from daskwfcm.data.windows import Clock, Zone, seconds_of
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest import limits
@@ -111,11 +111,21 @@ def instants(dataset: xr.Dataset, shape: Shape) -> np.ndarray:
     """When each reading was taken: in seconds, or else by the numbers or the order that it has."""
     variable = dataset.variables.get(shape.time)
     if variable is not None and holds_dates(variable):
-        return seconds_of(_dates(dataset, shape, "difference")[0])
+        return seconds_of(_dates(dataset, shape, "difference or step")[0])
     if variable is not None and variable.dtype.kind == "m":
         return variable.values / np.timedelta64(1, "s")
     if variable is not None and variable.dtype.kind in "iuf":
         return variable.values.astype(np.float64)
+    return np.arange(dataset.sizes[shape.along[-1]], dtype=np.float64)
+
+
+def succession(dataset: xr.Dataset, shape: Shape) -> np.ndarray:
+    """The times by which readings follow each other or, without any, their order."""
+    variable = dataset.variables.get(shape.time)
+    if variable is not None and (
+        is_timed(dataset, shape) or axis_of(shape.time, variable) == "time"
+    ):
+        return instants(dataset, shape)
     return np.arange(dataset.sizes[shape.along[-1]], dtype=np.float64)
 
 

@@ -30,17 +30,14 @@ from daskwfcm.ingest.arrays.grid import projections, storable_attrs, to_grid
 from daskwfcm.ingest.arrays.open import open_archive
 from daskwfcm.ingest.arrays.ragged import EDGES, as_rows, is_tabular
 from daskwfcm.ingest.arrays.reduce import Cells, reduce_archive
-from daskwfcm.ingest.derived import (
-    Recipe,
-    count_steps,
-    usual_step,
-)
+from daskwfcm.ingest.derived import Recipe
 from daskwfcm.ingest.files import File, Paths, find_files, is_paths
 from daskwfcm.ingest.options import ArrayOptions, with_keywords
 from daskwfcm.ingest.previous_store import continues
 from daskwfcm.ingest.result import quantile_array
 from daskwfcm.ingest.tables.from_table import read_table
 from daskwfcm.ingest.tables.layout import Layout
+from daskwfcm.ingest.totals import count_intervals, usual_interval
 
 __all__ = ["from_samples", "to_grid"]
 
@@ -140,21 +137,21 @@ def _joined(arrays: Sequence[Array]) -> Array:
     return da.concatenate(arrays) if lazy else np.concatenate(arrays)
 
 
-def _pooled_totals() -> InputError:
-    return InputError(
-        "--difference (difference=) needs one total for each object and time, but several "
-        "dimensions are pooled. Add them to --object (object=), or leave them out of --time."
-    )
+def _check_single_series(recipe: Recipe, is_pooled: bool) -> None:
+    if is_pooled and (recipe.totals or recipe.stepped):
+        option = "difference" if recipe.totals else "steps"
+        raise InputError(
+            f"--{option} ({option}=) needs one reading for each object and time, but several "
+            "dimensions are pooled. Add them to --object (object=), or leave them out of --time."
+        )
 
 
-def _with_steps(
+def _with_intervals(
     recipe: Recipe, archives: Sequence[Archive], shape: Shape, request: ArrayRequest
 ) -> Recipe:
-    """The step of a total on a grid is the usual one between the grid's times."""
-    if len(shape.along) > 1:
-        raise _pooled_totals()
+    """The interval of a total on a grid is the usual one between the grid's times."""
     if request.earlier is not None:
-        recipe = request.earlier.with_stored_steps(recipe)
+        recipe = request.earlier.with_stored_intervals(recipe)
     if not is_timed(archives[0].dataset, shape):
         if request.derivation.per is not None:
             raise InputError(
@@ -162,17 +159,18 @@ def _with_steps(
                 "leave it out."
             )
         recipe = replace(recipe, is_timed=False)
-    steps: Counter[float] = Counter()
+    seen: Counter[float] = Counter()
     for archive in archives:
         lengths = np.diff(np.unique(instants(archive.dataset, shape)))
-        steps += count_steps(lengths) if recipe.is_timed else Counter(lengths.tolist())
-    return recipe.with_steps(dict.fromkeys(recipe.steps, usual_step(steps)))
+        seen += count_intervals(lengths) if recipe.is_timed else Counter(lengths.tolist())
+    return recipe.with_intervals(dict.fromkeys(recipe.totals, usual_interval(seen)))
 
 
 def _from_grids(
     archives: Sequence[Archive], recipe: Recipe, shape: Shape, request: ArrayRequest
 ) -> xr.DataArray:
-    recipe = _with_steps(recipe, archives, shape, request) if recipe.steps else recipe
+    _check_single_series(recipe, len(shape.along) > 1)
+    recipe = _with_intervals(recipe, archives, shape, request) if recipe.totals else recipe
     parts = [cells for one in archives if (cells := reduce_archive(one, recipe, shape, request))]
     if not parts:
         assert request.windowing is not None
@@ -194,12 +192,12 @@ def _from_rows(
 ) -> xr.DataArray:
     labels = recipe.sources
     rows = as_rows(archives, labels, shape, request, parting)
-    if rows.pooled and recipe.steps:
-        raise _pooled_totals()
+    _check_single_series(recipe, rows.pooled)
     derivation = replace(
         request.derivation,
         circular={str(labels[at]): turn for at, turn in recipe.turns.items()},
-        difference=tuple(str(labels[at]) for at in recipe.steps),
+        difference=tuple(str(labels[at]) for at in recipe.totals),
+        steps=tuple(str(labels[at]) for at in recipe.stepped),
     )
     duplicates = request.duplicates
     if duplicates in ("warn", "drop") and (rows.pooled or rows.time is None):
@@ -231,7 +229,7 @@ def _from_rows(
         if name in q.coords and name in known:
             q[name].attrs.update(storable_attrs(known[name].attrs))
     described = {} if request.bins else recipe.variable_coords()
-    described.pop(DERIVED, None)  # Only the table has seen the steps of the totals.
+    described.pop(DERIVED, None)  # Only the table has seen the intervals of the totals.
     return q.assign_coords(variable=recipe.names).assign_coords(described)
 
 

@@ -172,7 +172,7 @@ def as_rows(
         else None
     )
     if request.needs_times and time is None:
-        user = "window" if request.windowing else "cycle or a difference"
+        user = "window" if request.windowing else "cycle, a difference or a step"
         other = shape.time is not None and holds_dates(first.dataset.variables[shape.time])
         raise InputError(
             f"A {user} needs dates of the standard calendar in {first.name}. "

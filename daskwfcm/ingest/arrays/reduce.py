@@ -18,16 +18,25 @@ from daskwfcm.engine.running import active_client
 from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays.cf import Inspector
-from daskwfcm.ingest.arrays.dimensions import Archive, ArrayRequest, Shape, instants, wall_times
+from daskwfcm.ingest.arrays.dimensions import (
+    Archive,
+    ArrayRequest,
+    Shape,
+    instants,
+    succession,
+    wall_times,
+)
 from daskwfcm.ingest.arrays.grid import object_coords, runs_of_grid
-from daskwfcm.ingest.derived import COMPONENTS, Recipe, Totals, component
+from daskwfcm.ingest.derived import COMPONENTS, Recipe, component
 from daskwfcm.ingest.previous_store import continues
 from daskwfcm.ingest.quantiles import row_quantiles
 from daskwfcm.ingest.request import wanted_unit
+from daskwfcm.ingest.steps import steps_of
+from daskwfcm.ingest.totals import Totals
 
 # This is what is known of each time: whether it equals the one before and is to count once, which
-# part of a cycle it lies in, and when it is.
-MOMENT = np.dtype([("follows", bool), ("part", np.int16), ("instant", np.float64)])
+# part of a cycle it lies in, and when it is for totals and for steps.
+MOMENT = np.dtype([("follows", bool), ("part", "i2"), ("instant", "f8"), ("succession", "f8")])
 
 
 @dataclass(frozen=True)
@@ -38,12 +47,14 @@ class BlockReducer:
     inspector: Inspector | None
     n_parts: int
     turn: float | None  # A direction has this.
-    step: float | None  # A total has this.
+    per: float | None  # A total has this.
+    has_steps: bool
 
     @property
     def width(self) -> int:
         """For each output of the variable, a window has the quantiles and then the count."""
-        return (len(COMPONENTS) if self.turn else 1) * self.n_parts * (len(self.levels) + 1)
+        aspects = (len(COMPONENTS) if self.turn else 1) * (2 if self.has_steps else 1)
+        return aspects * self.n_parts * (len(self.levels) + 1)
 
     def __call__(
         self,
@@ -60,30 +71,43 @@ class BlockReducer:
         block = np.moveaxis(block, self.axis, -1)
         if moments["follows"].any():
             given = block = _first_of_each_time(block, moments["follows"])
-        is_plain = not (self.turn or self.step or moments["part"].any())
+        is_plain = not (self.turn or self.per or moments["part"].any())
         if self.inspector is not None and not is_plain:
             self.inspector.inspect(given)
-        if self.step and before is not None:
+        if self.per and before is not None:
             totals = _totals(block, lengths, moments)
-            rises, seconds, _ = totals.steps(
+            rises, seconds, _ = totals.rises(
                 np.moveaxis(before, self.axis, -2).reshape(-1, len(ENDS))
             )
             block = np.full(block.shape, np.nan)
-            block.reshape(-1)[totals.rows] = rises * (self.step / seconds)
+            block.reshape(-1)[totals.rows] = rises * (self.per / seconds)
+        blocks = [component(n, block, self.turn) for n in COMPONENTS] if self.turn else [block]
+        if self.has_steps:
+            blocks = [one for own in blocks for one in (own, self._steps(own, lengths, moments))]
         if self.n_parts > 1 or moments["part"].any():
             inside = np.flatnonzero(moments["part"] >= 0)
             cells = (_windows(lengths) * self.n_parts + moments["part"])[inside]
-            block = block[..., inside[np.argsort(cells, kind="stable")]]
+            order = inside[np.argsort(cells, kind="stable")]
+            blocks = [one[..., order] for one in blocks]
             lengths = np.bincount(cells, minlength=len(lengths) * self.n_parts)
-        blocks = (
-            [component(name, block, self.turn) for name in COMPONENTS] if self.turn else [block]
-        )
         shape = (*block.shape[:-1], len(lengths) // self.n_parts, -1)
         found = [self._quantiles(one, lengths) for one in blocks]
         if self.inspector is not None and is_plain:
             self.inspector.inspect(given, int(found[0][..., -1].sum()))
         parts = [one.reshape(shape) for one in found]
-        return np.moveaxis(np.concatenate(parts, -1) if self.turn else parts[0], -2, self.axis)
+        return np.moveaxis(np.concatenate(parts, -1) if parts[1:] else parts[0], -2, self.axis)
+
+    def _steps(self, block: np.ndarray, lengths: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        every = np.tile(moments, block.size // block.shape[-1])
+        with np.errstate(invalid="ignore"):  # The inspector refuses infinite readings.
+            steps = steps_of(
+                _series(block, lengths),
+                every["part"],
+                every["succession"],
+                block.ravel(),
+                bool(self.per),
+            )
+        return steps.reshape(block.shape)
 
     def _quantiles(self, block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """(..., run, level and count) for runs of these lengths along the last axis."""
@@ -117,11 +141,15 @@ def _windows(lengths: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(lengths)), lengths)
 
 
+def _series(block: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """A number for each point and window, given for each of a block's values in turn."""
+    points = np.arange(block.size // block.shape[-1])
+    return (points[:, None] * len(lengths) + _windows(lengths)).ravel()
+
+
 def _totals(block: np.ndarray, lengths: np.ndarray, moments: np.ndarray) -> Totals:
-    series = block.size // block.shape[-1]
-    cells = np.arange(series)[:, None] * len(lengths) + _windows(lengths)
-    values = np.asarray(block, np.float64).ravel()
-    return Totals.of(cells.ravel(), np.tile(moments["instant"], series), values)
+    seconds = np.tile(moments["instant"], block.size // block.shape[-1])
+    return Totals.of(_series(block, lengths), seconds, np.asarray(block, np.float64).ravel())
 
 
 def _first_of_each_time(block: np.ndarray, follows: np.ndarray) -> np.ndarray:
@@ -254,8 +282,10 @@ def _moments(
     if recipe.cycle is not None:
         wall, _ = wall_times(dataset, shape, recipe.cycle.clock, "cycle")
         moments["part"] = recipe.cycle.parts(wall)
-    if recipe.steps:
+    if recipe.totals:
         moments["instant"] = instants(dataset, shape)
+    if recipe.stepped:
+        moments["succession"] = succession(dataset, shape)
     return moments
 
 
@@ -309,7 +339,7 @@ def reduce_archive(
     dims = next(iter(arrays.values())).dims
     sizes = {d: len(lengths) if d == dim else readings.sizes[d] for d in dims}
     keys = {(shape.time if d == dim else d): n for d, n in sizes.items() if d != dim or windowing}
-    longest = int(lengths.max()) * (limits.DIFFERENCE_ROOM if recipe.steps else 1)
+    longest = int(lengths.max()) * recipe.room
     chunks = runs_of_grid(
         list(sizes.values()), 8 * max(longest, len(recipe.outputs) * len(request.levels))
     )
@@ -323,7 +353,7 @@ def reduce_archive(
         return object_coords(described.drop_dims(shape.along), keys, axis, rows)
 
     adjacent, stored = np.zeros(len(lengths), bool), None
-    if windowing is not None and starts is not None and recipe.steps:
+    if windowing is not None and starts is not None and recipe.totals:
         previous = windowing.window.before(starts)
         adjacent = previous == np.roll(starts, 1)
         if continues(request.earlier):
@@ -358,9 +388,10 @@ def _reduce_sources(
             inspector if wanted_unit(request.units, label) is None else None,
             recipe.n_parts,
             recipe.turns.get(source),
-            recipe.steps.get(source),
+            recipe.totals.get(source),
+            source in recipe.stepped,
         )
-        if reducer.step:
+        if reducer.per:
             own = windows.apply(reducer.ends, len(ENDS), aligned)
             known = None if stored is None else stored[:, source].reshape(own.shape)
             before = [_ends_before(own, windows.axis, adjacent, known)]
@@ -378,7 +409,7 @@ def _reduce_sources(
         source: [some + blank] * count for source, count in outputs.items() if source not in cells
     }
     values = joined([part for source in outputs for part in absent.get(source) or [cells[source]]])
-    if not recipe.steps:
+    if not recipe.totals:
         return values, None
     no_ends = some[..., :1] + np.full(len(ENDS), np.nan)
     return values, joined([ends.get(source, no_ends) for source in outputs])

@@ -116,8 +116,8 @@ def read_table(
         units = [common_unit(name, census.notes.units.get(name, {})) for name in found]
         recipe = bound.derivation.applied_to(found, units, bound.continues and not bound.variables)
         stored = None
-        if earlier is not None and recipe.steps and bound.windowing is not None:
-            recipe = earlier.with_stored_steps(recipe)
+        if earlier is not None and recipe.totals and bound.windowing is not None:
+            recipe = earlier.with_stored_intervals(recipe)
             windows = bound.windowing.window.before(census.windows.astype("M8[s]"))
             stored = earlier.last_totals(recipe, bound.key_names, windows)
         own = levels is None and layout.level is not None
@@ -133,7 +133,7 @@ def read_table(
         reducer = reducer_for(census, reader)
         readings = readings.named(reducer.recipe.sources)
         tally = reducer.tally(readings, None)
-        arrays = reducer.with_steps(tally).reduce(readings, None)
+        arrays = reducer.with_intervals(tally).reduce(readings, None)
     else:
         with Progress(progress) as bar:
             pieces, reader, notes = _pieces(source, layout, storage_options, bar)
@@ -145,7 +145,7 @@ def read_table(
             arrays, tally = graph.reduce_lazily(pieces, census, reader, reducer, bar)
     census.notes.readings -= tally.skipped.total()
     census.notes.skipped += tally.skipped
-    return _label(arrays, census, reducer.with_steps(tally), earlier is not None)
+    return _label(arrays, census, reducer.with_intervals(tally), earlier is not None)
 
 
 def _bound_to_frame(
@@ -231,7 +231,7 @@ def _label(
 ) -> xr.DataArray:
     quantiles, count, *along = arrays
     layout, recipe, notes = reducer.layout, reducer.recipe, census.notes
-    ends = recipe.end_coords(along.pop()) if recipe.steps else {}
+    ends = recipe.end_coords(along.pop()) if recipe.totals else {}
     coords = recipe.variable_coords() | _coordinates(along, layout, notes.own_zone)
     q = quantile_array(
         quantiles,

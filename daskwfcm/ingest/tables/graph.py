@@ -24,7 +24,6 @@ from daskwfcm.engine.running import compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column
-from daskwfcm.ingest.derived import Tally
 from daskwfcm.ingest.files import File, changed
 from daskwfcm.ingest.quantiles import rows_by_group
 from daskwfcm.ingest.tables.first_read import (
@@ -39,6 +38,7 @@ from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import FilePiece
 from daskwfcm.ingest.tables.reduce import LastObject, Reducer
 from daskwfcm.ingest.tables.rows import Reader, Readings, Shelf, key_arrays
+from daskwfcm.ingest.totals import Tally
 
 Parcels = dict[int, Readings]
 NamedPiece = tuple[Delayed, str]  # This is what to read, and its name in messages.
@@ -190,7 +190,7 @@ def _part_starts(sample: KeySample, reducer: Reducer) -> np.ndarray:
     layout = reducer.layout
     others = len(layout.extras) + len(layout.attach) + layout.keeps_times
     row_bytes = 8 * (1 + layout.readings_in_row + others)
-    row_bytes *= limits.DIFFERENCE_ROOM if reducer.recipe.steps else 1
+    row_bytes *= reducer.recipe.room
     object_bytes = 8 * len(reducer.recipe.outputs) * len(reducer.levels)
     cost = sample.objects_per_key() * (sample.rows * row_bytes + object_bytes)
     part = (np.cumsum(cost) - cost) // layout.piece_bytes
@@ -218,7 +218,7 @@ def reduce_lazily(
             piece, label = pieces[at]
             parcels.append(dask.delayed(_cut)(piece, cut, label, at, (seen.rows, seen.checksum)))
         whole, shared = exchange(parcels, [seen.ends for _, seen in filled], firsts), node(reducer)
-        linked = reducer.recipe.steps and layout.windowing
+        linked = reducer.recipe.totals and layout.windowing
         lasts = [dask.delayed(_last_object)(part, shared) if linked else None for part in whole]
         return [(part, shared, last) for part, last in zip(whole, [None, *lasts], strict=False)]
 
@@ -234,7 +234,7 @@ def reduce_lazily(
         for n_objects, n_rows, own in compute(counts, bar, "Counting objects"):
             sizes.append((n_objects, n_rows))
             tally.add(own)
-    whole = parts(reducer.with_steps(tally), replace(cutter, last=True))
+    whole = parts(reducer.with_intervals(tally), replace(cutter, last=True))
     reduced = [dask.delayed(_reduce)(*part, *size) for part, size in zip(whole, sizes, strict=True)]
 
     def output(index: int, dtype: DTypeLike, *shape: int) -> da.Array:
@@ -253,6 +253,6 @@ def reduce_lazily(
         high, low = sample.bounds[:, 2 * at], -sample.bounds[:, 2 * at + 1]
         known = sample.complete and np.array_equal(high, low, equal_nan=True)
         arrays.append(high if known else output(len(arrays), np.float64))
-    if reducer.recipe.steps:
+    if reducer.recipe.totals:
         arrays.append(output(len(arrays), np.float64, len(reducer.recipe.sources), len(ENDS)))
     return arrays, tally

@@ -79,7 +79,7 @@ class Layout(Request):
     @property
     def keeps_times(self) -> bool:
         """Whether the time of each reading is still needed once its object is known."""
-        return self.duplicates == "drop" or bool(self.derivation.difference)
+        return self.duplicates == "drop" or self.derivation.follows_readings
 
     @property
     def key_names(self) -> list[str]:

@@ -32,19 +32,19 @@ def check_layout(layout: Layout) -> None:
     rules = (
         (
             derivation.needs_times and not layout.time,
-            "--cycle and --difference (cycle=, difference=) need the time of each reading. Give "
-            "--time (time=) as well.",
+            "--cycle, --difference and --steps (cycle=, difference=, steps=) need the time of each "
+            "reading. Give --time (time=) as well.",
         ),
         (
-            bool(layout.extras) and bool(derivation.difference or derivation.circular),
-            "--difference and --circular (difference=, circular=) need single readings, which a "
-            "table of histograms or quantiles does not hold. Leave them out.",
+            bool(layout.extras) and bool(derivation.follows_readings or derivation.circular),
+            "--difference, --steps and --circular (difference=, steps=, circular=) need single "
+            "readings, which a table of histograms or quantiles does not hold. Leave them out.",
         ),
         (
             bool(layout.time) != bool(layout.windowing) and not (layout.time and uses_times),
             "--time and --window (time=, window=) go together: the column of times, and the "
             "length of one object, such as 1D. Give both or neither; --time may stand alone "
-            "with --duplicates warn or drop, --cycle or --difference.",
+            "with --duplicates warn or drop, --cycle, --difference or --steps.",
         ),
         (
             layout.duplicates is not None and not layout.time,
@@ -112,7 +112,11 @@ def _check_roles(layout: Layout) -> None:
 def needs_headers(layout: Layout) -> bool:
     """Whether the labels of the columns depend on what the files hold."""
     referred = (*layout.spelling.na_values.by_column, *layout.units)
-    referred += (*layout.derivation.circular, *layout.derivation.difference)
+    referred += (
+        *layout.derivation.circular,
+        *layout.derivation.difference,
+        *layout.derivation.steps,
+    )
     return any(map(is_indirect, layout.columns)) or any(map(is_position, referred))
 
 
@@ -247,6 +251,8 @@ def bind(layout: Layout, headers: Mapping[str, Header]) -> Layout:
         derivation = layout.derivation
         totals = tuple(binder.among(bound.variables, dict.fromkeys(derivation.difference)))
         turns = binder.among(bound.variables, derivation.circular)
-        bound = replace(bound, derivation=replace(derivation, difference=totals, circular=turns))
+        steps = tuple(binder.among(bound.variables, dict.fromkeys(derivation.steps)))
+        derivation = replace(derivation, difference=totals, circular=turns, steps=steps)
+        bound = replace(bound, derivation=derivation)
     _check_roles(bound)
     return bound

@@ -1,7 +1,7 @@
 """From all the rows of some objects to their quantiles, by way of the differences of totals."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from daskwfcm.data.attributes import ENDS
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.derived import COMPONENTS, Recipe, Tally, Totals, component, count_steps
+from daskwfcm.ingest.derived import COMPONENTS, Recipe, component
 from daskwfcm.ingest.previous_store import LastTotals
 from daskwfcm.ingest.quantiles import (
     BinReading,
@@ -20,10 +20,12 @@ from daskwfcm.ingest.quantiles import (
     first_at_least,
     group_quantiles,
 )
+from daskwfcm.ingest.steps import steps_of
 from daskwfcm.ingest.tables.first_read import without_repeats
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import REPEATED
 from daskwfcm.ingest.tables.rows import Readings, describe_object, key_arrays
+from daskwfcm.ingest.totals import Tally, Totals, count_intervals
 from daskwfcm.reductions.runs import is_run_start, run_starts, runs_by_length
 
 
@@ -58,7 +60,7 @@ class Differencer:
         rows = np.flatnonzero(readings.codes == last)
         own = readings.with_rows(readings.keys.slice(last), rows * 0, lambda array: array[rows])
         ends = self._blank(1)
-        for source in self.recipe.steps:
+        for source in self.recipe.totals:
             ends[:, source] = self._totals(own, source)[1].ends(1)
         return LastObject(own.keys.take([0]), ends)
 
@@ -81,7 +83,7 @@ class Differencer:
     def _prepared(
         self, readings: Readings, last: LastObject | None
     ) -> tuple[dict[int, tuple[int, Totals]], np.ndarray, np.ndarray]:
-        totals = {source: self._totals(readings, source) for source in self.recipe.steps}
+        totals = {source: self._totals(readings, source) for source in self.recipe.totals}
         ends = self._blank(len(readings.keys))
         for source, (_, own) in totals.items():
             ends[:, source] = own.ends(len(ends))
@@ -93,8 +95,8 @@ class Differencer:
         for source, (_, own) in totals.items():
             # Readings in no part of the cycle have been counted as such already.
             counted = None if readings.parts is None else readings.parts[own.rows] >= 0
-            _, seconds, skipped = own.steps(before[:, source], counted)
-            tally.add(Tally({source: count_steps(seconds)}, skipped))
+            _, seconds, skipped = own.rises(before[:, source], counted)
+            tally.add(Tally({source: count_intervals(seconds)}, skipped))
         return tally
 
     def differences(
@@ -104,10 +106,10 @@ class Differencer:
         totals, ends, before = self._prepared(readings, last)
         values = list(readings.values)
         for source, (column, own) in totals.items():
-            rises, seconds, _ = own.steps(before[:, source])
+            rises, seconds, _ = own.rises(before[:, source])
             others = False if readings.variable is None else readings.variable != source
             values[column] = np.where(others, values[column].astype(np.float64), np.nan)
-            values[column][own.rows] = rises * (self.recipe.steps[source] / seconds)
+            values[column][own.rows] = rises * (self.recipe.totals[source] / seconds)
         return replace(readings, values=values), ends
 
 
@@ -125,19 +127,19 @@ class Reducer:
 
     @property
     def needs_tally(self) -> bool:
-        return self.layout.duplicates == "drop" or bool(self.recipe.steps)
+        return self.layout.duplicates == "drop" or bool(self.recipe.totals)
 
     def tally(self, readings: Readings, last: LastObject | None) -> Tally:
-        """What ``reduce`` will leave out, and the steps between totals."""
+        """What ``reduce`` will leave out, and the intervals between totals."""
         tally = Tally()
         if self.layout.duplicates == "drop":
             readings, tally.skipped[REPEATED] = without_repeats(readings)
-        if self.recipe.steps:
+        if self.recipe.totals:
             tally.add(self.differencer.tally(readings, last))
         return tally
 
-    def with_steps(self, tally: Tally) -> "Reducer":
-        return replace(self, recipe=self.recipe.with_steps(tally.usual_steps()))
+    def with_intervals(self, tally: Tally) -> "Reducer":
+        return replace(self, recipe=self.recipe.with_intervals(tally.usual_intervals()))
 
     def reduce(self, readings: Readings, last: LastObject | None) -> list[np.ndarray]:
         """Return the quantiles, the counts, the keys, and the median of each attached column.
@@ -147,7 +149,7 @@ class Reducer:
         if self.layout.duplicates == "drop":
             readings = without_repeats(readings)[0]
         ends = None
-        if self.recipe.steps:
+        if self.recipe.totals:
             readings, ends = self.differencer.differences(readings, last)
         arrays = [*self._cells(readings), *key_arrays(readings.keys, self.layout)]
         if readings.attached:
@@ -158,32 +160,55 @@ class Reducer:
             arrays += [*medians[..., 0].T]
         return arrays if ends is None else [*arrays, ends]
 
-    def _columns(self, readings: Readings) -> tuple[list[np.ndarray], list[int]]:
-        """The values to sort, and the column of each output. A direction gives two columns."""
-        recipe = self.recipe
-        columns: list[np.ndarray] = []
+    def _steps(self, readings: Readings, values: np.ndarray, sources: Iterable[int]) -> np.ndarray:
+        """The steps in a column that holds these variables."""
+        assert readings.times is not None
+        steps, seconds = np.full(len(values), np.nan), readings.times / 1e6
+        for source in sources:
+            rows = slice(None) if readings.variable is None else readings.variable == source
+            parts = None if readings.parts is None else readings.parts[rows]
+            are_rises = source in self.recipe.totals
+            steps[rows] = steps_of(
+                readings.codes[rows], parts, seconds[rows], values[rows], are_rises
+            )
+        return steps
+
+    def _components(self, readings: Readings, column: int) -> list[np.ndarray]:
+        """A column as it is, or the sines and the cosines of the directions in it."""
+        turns, values = self.recipe.turns, readings.values[column]
         if readings.variable is None:
-            firsts = []
-            for source, values in enumerate(readings.values):
-                firsts.append(len(columns))
-                turn = recipe.turns.get(source)
-                columns += [component(n, values, turn) for n in COMPONENTS] if turn else [values]
-            return columns, [firsts[o.source] + o.component for o in recipe.outputs]
-        columns = readings.values
-        if recipe.turns:
-            turns = np.array([recipe.turns.get(at, np.nan) for at in range(len(recipe.sources))])
-            own = turns[readings.variable]
-            sines, cosines = (component(name, columns[0], own) for name in COMPONENTS)
-            columns = [np.where(np.isnan(own), columns[0], sines), cosines]
-        return columns, [output.component for output in recipe.outputs]
+            turn = turns.get(column)
+            return [component(name, values, turn) for name in COMPONENTS] if turn else [values]
+        if not turns:
+            return [values]
+        own = np.array([turns.get(at, np.nan) for at in range(len(self.recipe.sources))])
+        own = own[readings.variable]
+        sines, cosines = (component(name, values, own) for name in COMPONENTS)
+        return [np.where(np.isnan(own), values, sines), cosines]
+
+    def _columns(self, readings: Readings) -> tuple[list[np.ndarray], list[int]]:
+        """The values to sort, and the column of each output. A long table's variables share one."""
+        recipe, is_long = self.recipe, readings.variable is not None
+        columns: dict[tuple[int, int, bool], np.ndarray] = {}
+        for at in range(len(readings.values)):
+            stepped = recipe.stepped if is_long else recipe.stepped & {at}
+            for which, values in enumerate(self._components(readings, at)):
+                columns[at, which, False] = values
+                if stepped:
+                    columns[at, which, True] = self._steps(readings, values, stepped)
+        places = {aspect: place for place, aspect in enumerate(columns)}
+        aspects = ((0 if is_long else o.source, o.component, o.is_steps) for o in recipe.outputs)
+        return list(columns.values()), [places[aspect] for aspect in aspects]
 
     def _cells(self, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
         """Return quantiles (object, variable, level) and counts (object, variable)."""
         layout, recipe = self.layout, self.recipe
+        values, columns = self._columns(readings)
+        readings = replace(readings, values=values)
         if readings.parts is not None and (readings.parts < 0).any():
             inside = np.flatnonzero(readings.parts >= 0)
             readings = readings.with_rows(readings.keys, readings.codes[inside], itemgetter(inside))
-        (values, columns), extras = self._columns(readings), readings.extras
+        values, extras = readings.values, readings.extras
         # A group of rows is an object or, in a long table or with a cycle, a share of one.
         codes, is_long = readings.codes, readings.variable is not None
         shape = (len(readings.keys), len(recipe.sources) if is_long else 1, recipe.n_parts)
