@@ -13,6 +13,7 @@ from dask.typing import Key
 
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.tasks import Lazy
+from daskwfcm.engine.temporary import remove_abandoned_once
 from daskwfcm.errors import ClusterError
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def compute(
     collections: Sequence[Lazy], progress: Progress, stage: str, note: str = ""
 ) -> list[Any]:
     """The value of each collection. The bar counts their output chunks."""
+    remove_abandoned_once()
     client = active_client()
     if client is not None:
         from daskwfcm.engine.workers import compute_on
