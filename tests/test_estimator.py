@@ -7,6 +7,8 @@ import pickletools
 import dask.array as da
 import numpy as np
 import pytest
+import sklearn
+import xarray as xr
 from sklearn.base import is_clusterer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
@@ -94,3 +96,33 @@ def test_more_fits_inside_tasks_than_the_cluster_has_threads(client):
     for seed, future in enumerate(client.map(_fit_lazily, range(3))):
         expected = dw.datasets.make_scenario(1, random_state=seed)[0]
         np.testing.assert_allclose(future.result(timeout=120), expected.values.mean(axis=0))
+
+
+def test_a_clone_keeps_its_metadata_requests_and_a_fitted_init():
+    start = fit(Q)
+    with sklearn.config_context(enable_metadata_routing=True):
+        twin = sklearn.clone(dw.WassersteinFCM(init=start).set_fit_request(sample_weight=True))
+        assert twin.get_metadata_routing().fit.requests["sample_weight"] is True
+    assert twin.init is start
+
+
+def test_save_appends_objects_to_a_result_of_the_same_model(tmp_path):
+    model, result = fit(Q), tmp_path / "result.zarr"
+    for part in (Q[:60], Q[60:]):
+        model.save(result, data=part, append=True)
+    with pytest.raises(dw.InputError, match="already stored"):
+        model.save(result, data=Q[:5], append=True)
+    with pytest.raises(dw.InputError, match="another model"):
+        fit(Q, m=2).save(result, data=Q[:5], append=True, replace=True)
+    with pytest.raises(dw.InputError, match="data="):
+        model.save(result, append=True)
+    model.save(result, data=Q[:5], append=True, replace=True)
+    np.testing.assert_allclose(xr.open_zarr(result)["memberships"], model.predict_proba(Q))
+
+
+def test_save_assigns_only_what_a_growing_store_has_gained(tmp_path):
+    model, store, result = fit(Q), tmp_path / "q.zarr", tmp_path / "result.zarr"
+    for part in (Q[:60], Q[60:]):
+        dw.write_quantiles(part, store, append=True)
+        model.save(result, data=store, append=True)
+    np.testing.assert_allclose(xr.open_zarr(result)["memberships"], model.predict_proba(Q))

@@ -121,6 +121,41 @@ def test_pickles_of_format_1_load_and_predict(pickles, tmp_path):
     assert loaded["unfitted"].get_params() == dw.WassersteinFCM(4).get_params()
 
 
+@pytest.fixture
+def format_2(tmp_path, monkeypatch):
+    """Four days of six meters, as release 0a47136 stored them, and the readings of a fifth."""
+    with zipfile.ZipFile(FIXTURES / "format-2.zip") as archive:
+        archive.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return json.loads(Path("expected.json").read_text())
+
+
+def test_stores_and_pickles_of_format_2_open_whole(format_2):
+    q = dw.open_quantiles("quantiles.zarr")
+    np.testing.assert_array_equal(q, format_2["quantiles"])
+    pickled = pickle.loads(Path("model.pickle").read_bytes())
+    for model in (dw.load("model.zarr"), dw.load("result.zarr"), pickled):
+        np.testing.assert_allclose(model.predict_proba(q), format_2["memberships"], atol=1e-12)
+        assert (model.objective_, model.compressed_) == (format_2["objective"], ["kWh"])
+        assert "Cluster 1" in dw.findings(model)
+    assert pickle.loads(Path("sweep.pickle").read_bytes()).best.n_clusters == 2
+
+
+def test_stores_of_format_2_take_appends(format_2):
+    reading = {"time": "time", "window": "1D", "difference": "kWh", "levels": 8}
+    names = ("meter", ["kWh", "volts"])
+    day = dw.from_table("after.csv", *names, after="quantiles.zarr", **reading)
+    dw.write_quantiles(day, "quantiles.zarr", append=True)
+    model = dw.load("result.zarr")
+    model.save("result.zarr", data=day, append=True)
+    whole = dw.from_table(["before.csv", "after.csv"], *names, **reading).compute()
+    q = dw.open_quantiles("quantiles.zarr").compute()
+    np.testing.assert_allclose(q.sortby(["meter", "time"]), whole)
+    stored = xr.open_zarr("result.zarr")["memberships"]
+    np.testing.assert_allclose(stored[:24], format_2["memberships"], atol=1e-12)
+    np.testing.assert_allclose(stored, model.predict_proba(q), atol=1e-12)
+
+
 @pytest.mark.parametrize("weighting", WEIGHTINGS)
 def test_seeded_fits_give_the_released_results(pickles, weighting):
     model, expected = fit(blobs(apart=1.5), weighting=weighting), pickles[1]["fits"][weighting]

@@ -114,3 +114,14 @@ def test_help_has_examples_and_imports_nothing_heavy():
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"numpy", "dask", "xarray", "matplotlib"}
+
+
+@pytest.mark.parametrize("command", ["fit q.zarr -c 2 -o r.zarr", "sweep q.zarr -c 2 -c 3"])
+def test_a_repeated_flag_adds_to_its_list_and_quotes_keep_a_comma(command):
+    dw.write_quantiles(Q.assign_coords(variable=["a", "Temp, C", "c"]), "q.zarr", overwrite=True)
+    flags = ["--variables", "c", "--variables", '"Temp, C"', "--json"]
+    said = json.loads(CliRunner().invoke(main, [*command.split(), *flags]).stdout)
+    if "table" in said:
+        assert [row["n_clusters"] for row in said["table"]] == [2, 3]
+    else:
+        assert said["variables"] == ["c", "Temp, C"]

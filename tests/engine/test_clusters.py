@@ -56,4 +56,9 @@ def test_a_worker_with_another_release_is_refused_even_if_it_joins_later(tmp_pat
                 job(Q.chunk())
         with pytest.raises(dw.ClusterError, match="release 0.0.1"):
             client.compute(lazy.data, workers=[late]).result()
+        other_code = f"daskwfcm.__version__ = {dw.__version__!r}; tasks._FINGERPRINT = 'edited'"
+        script = f"import daskwfcm; from daskwfcm.engine import tasks; {other_code}"
+        client.run(exec, script, workers=[late])
+        with pytest.raises(dw.ClusterError, match=f"release {dw.__version__}.edited"):
+            fit(Q.chunk())
     assert not list(tmp_path.iterdir())

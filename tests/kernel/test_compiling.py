@@ -80,3 +80,15 @@ def test_an_upgrade_of_a_called_module_is_noticed(cache):
         return subprocess.check_output(command, cwd=cache, env=env, text=True).strip()
 
     assert [run(1), run(1), run(2)] == ["1 0", "1 1", "2 0"]
+
+
+@pytest.mark.parametrize("private", ["FunctionCache", "IndexDataCacheFile"])
+def test_a_numba_without_the_private_parts_that_we_use_compiles_without_a_cache(
+    monkeypatch, private
+):
+    monkeypatch.delattr(numba.core.caching, private)
+    monkeypatch.delitem(sys.modules, "daskwfcm.kernel.machine_code", raising=False)
+    try:
+        assert [was_cached(), was_cached()] == [False, False]
+    finally:
+        sys.modules.pop("daskwfcm.kernel.machine_code", None)
