@@ -86,7 +86,7 @@ cluster_options = stack(
     click.option("--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler."),
     click.option(
         "--workers",
-        type=click.IntRange(min=1),
+        type=click.IntRange(1, 1024),
         help="Start a local cluster of this many processes.  [default: threads, no cluster]",
     ),
     click.option("--memory-limit", metavar="SIZE", help="Memory for each local worker, as 2GiB."),

@@ -8,11 +8,17 @@ import numpy as np
 from daskwfcm.errors import InputError
 
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+# Larger numbers than these are mistakes, which would take hours or all the memory.
+MAX_CLUSTERS = 1000
+MAX_REPEATS = 10_000  # of starts, or of resamples
+MAX_CANDIDATES = 1000  # in one sweep
 
 
-def whole_number(name: str, value: object, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name}={int(value):,} is more than the limit of {most:,}. Ask for fewer.")
     return int(value)
 
 

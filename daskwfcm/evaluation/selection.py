@@ -24,6 +24,8 @@ from daskwfcm.fit.options import Options, read_quantiles
 from daskwfcm.fit.stages import SolvedProblem, fit_all
 from daskwfcm.literals import Auto, Weighting
 from daskwfcm.solver.shortlist import Evidence, nominate, shortlist
+import math
+from daskwfcm.data.arguments import MAX_CANDIDATES
 
 RULE = (
     "For each weighting and m, the number of clusters that parts the most groups by gaps is "
@@ -86,7 +88,8 @@ class Sweep:
 
 
 def _candidates(name: str, given: Any) -> list[Any]:
-    values = [given] if isinstance(given, str | numbers.Number) else list(dict.fromkeys(given))
+    several = [given] if isinstance(given, str | numbers.Number) else given
+    values = list(dict.fromkeys(itertools.islice(several, MAX_CANDIDATES + 1)))
     if not values:
         raise InputError(f"{name} is empty. Give at least one value to try.")
     if (len(values) > 1 and name == "m" and "auto" in values) or (
@@ -137,6 +140,10 @@ def sweep(
             "fit. Leave them out, and refit the model that you choose with them."
         )
     axes = dict(zip(_DIMS, map(_candidates, _DIMS, (weighting, m, n_clusters)), strict=True))
+    if math.prod(map(len, axes.values())) > MAX_CANDIDATES:
+        raise InputError(
+            f"The sweep has more candidates than the limit of {MAX_CANDIDATES:,}. Try fewer values."
+        )
     options["random_state"] = seed = seed_of(options.get("random_state"))
     candidates = {
         (c, fuzziness, name): WassersteinFCM(c, m=fuzziness, weighting=name, **options).get_params()

@@ -16,6 +16,7 @@ from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fit.setting import Setting
 from daskwfcm.solver.problem import Solution
 from daskwfcm.solver.resampling import survival
+from daskwfcm.data.arguments import MAX_REPEATS
 
 
 def stability(
@@ -41,7 +42,8 @@ def stability(
     >>> bool(dw.stability(model, q, n_resamples=5).min() > 0.9)
     True
     """
-    fitted, n_resamples = fitted_model(model), whole_number("n_resamples", n_resamples)
+    fitted = fitted_model(model)
+    n_resamples = whole_number("n_resamples", n_resamples, most=MAX_REPEATS)
     prediction = Prediction.of(fitted, q)
     quantiles, kernel, c = prediction.quantiles, prediction.rule.kernel, fitted.n_clusters
     options = Options.checked({**fitted.parameters, "init": "k-means++"}, quantiles)

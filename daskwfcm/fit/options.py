@@ -19,6 +19,7 @@ from daskwfcm.method.compression import Compression
 from daskwfcm.solver.problem import Solution
 from daskwfcm.solver.restarts import SEEDERS, SearchOptions
 from daskwfcm.solver.shortlist import Entry
+from daskwfcm.data.arguments import MAX_CLUSTERS, MAX_REPEATS
 
 Parameters: TypeAlias = Mapping[str, Any]  # the estimator's, as the user gave them
 AUTO: Final = "auto"
@@ -129,7 +130,7 @@ class Options:
             max_weight=number("max_weight", 1, np.inf, "at least 1, or inf for no cap"),
             standardize=bool(given["standardize"]),
             init=init,
-            n_init=whole_number("n_init", given["n_init"]),
+            n_init=whole_number("n_init", given["n_init"], most=MAX_REPEATS),
             max_iter=whole_number("max_iter", given["max_iter"]),
             tol=number("tol", 0, np.inf, "a share of the objective, 0 or more"),
             algorithm=one_of("algorithm", given["algorithm"]),
@@ -167,8 +168,10 @@ def _checked_init(given: Parameters, data: Quantiles) -> str | GivenPrototypes:
 
 def _checked_count(given: object, init: str | GivenPrototypes) -> int | str:
     if _is_auto(given):
-        return AUTO if isinstance(init, str) else len(init.prototypes)
-    n_clusters = whole_number("n_clusters", given)
+        if isinstance(init, str):
+            return AUTO
+        given = len(init.prototypes)
+    n_clusters = whole_number("n_clusters", given, most=MAX_CLUSTERS)
     if not isinstance(init, str) and len(init.prototypes) != n_clusters:
         raise InputError(
             f"init has {len(init.prototypes)} prototypes, but n_clusters is {n_clusters}. "
