@@ -92,6 +92,7 @@ def _fit_lazily(seed):
     return dw.WassersteinFCM(1).fit(q).prototypes_[0].values
 
 
+@pytest.mark.slow
 def test_more_fits_inside_tasks_than_the_cluster_has_threads(client):
     for seed, future in enumerate(client.map(_fit_lazily, range(3))):
         expected = dw.datasets.make_scenario(1, random_state=seed)[0]

@@ -41,7 +41,7 @@ LIBRARIES = {
     "reductions": {"numpy"},
     "solver": {"numpy"},
     "engine": {"numpy", "dask", "distributed", "pandas", "pyarrow", "tqdm"},
-    "data": {"numpy", "dask", "pandas", "pint", "xarray"},
+    "data": {"cftime", "numpy", "dask", "pandas", "pint", "xarray"},
 }
 ROOMS = sorted({path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")})
 
@@ -84,6 +84,7 @@ def file_of(parts):
                 return path
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     # The package's face only names files, to import them when they are first used.
     graph = {
@@ -94,6 +95,7 @@ def test_no_files_import_each_other_in_a_circle():
     TopologicalSorter(graph).prepare()  # raises a CycleError that lists the circle
 
 
+@pytest.mark.slow
 def test_only_the_estimator_touches_its_private_members():
     fitted = daskwfcm.WassersteinFCM(1).fit(blobs())
     names = {*vars(fitted), *vars(type(fitted))}

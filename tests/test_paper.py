@@ -44,6 +44,7 @@ def check(row, published):
         assert row[name].item() == pytest.approx(value, abs=allowed), name
 
 
+@pytest.mark.slow
 def test_pyramids_by_number_of_clusters(shared):
     result = dw.sweep(read_pyramids(shared), weighting="none", random_state=0)
     for count, published in BY_COUNT.items():
@@ -51,6 +52,7 @@ def test_pyramids_by_number_of_clusters(shared):
     assert result.best.n_clusters == 2
 
 
+@pytest.mark.slow
 def test_pyramids_by_weighting(shared):
     result = dw.sweep(read_pyramids(shared), 2, weighting=naive.WEIGHTINGS, random_state=0)
     for weighting, published in BY_WEIGHTING.items():
@@ -64,15 +66,18 @@ def mean_rand(number, weighting):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "least"), [(1, 0.98), (2, 0.96), (3, 0.98)])
 def test_cluster_joint_recovers_the_scenarios(number, least):
     assert mean_rand(number, "cluster-joint") >= least
 
 
+@pytest.mark.slow
 def test_unweighted_clustering_is_at_chance_in_scenario_three():
     assert 0.54 < mean_rand(3, "none") < 0.6
 
 
+@pytest.mark.slow
 def test_scenarios_have_the_stated_moments_whatever_the_chunks():
     q, labels = scenario(3, 3000, levels=400)
     location = dw.dispersion(q, labels)["within"].sel(component="location") / 3000
@@ -82,6 +87,7 @@ def test_scenarios_have_the_stated_moments_whatever_the_chunks():
         np.testing.assert_array_equal(scenario(3, 3000, levels=400)[0], q)
 
 
+@pytest.mark.slow
 def test_the_example_prints_our_figures_beside_the_papers(shared):
     script = Path(__file__).parents[1] / "examples" / "reproduce_paper.py"
     command = [sys.executable, script, "--draws", "1", "--pyramids", shared / "pyramids_2014.csv"]

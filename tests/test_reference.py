@@ -44,11 +44,13 @@ def check_ozone(shared, q, weighting, constraint, **options):
         assert weight[order[row.cluster]].item() == pytest.approx(row.weight, rel=slack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weighting", "constraint"), CASES)
 def test_ozone_from_zarr_on_a_cluster(shared, ozone_store, client, weighting, constraint):
     check_ozone(shared, dw.open_quantiles(ozone_store), weighting, constraint)
 
 
+@pytest.mark.slow
 def test_ozone_by_plain_iteration_on_a_cluster(shared, ozone_store, client):
     q = dw.open_quantiles(ozone_store)
     check_ozone(shared, q, "cluster-joint", "product", algorithm="plain", tol=1e-7)
@@ -63,6 +65,7 @@ def test_pyramid_weights(shared):
     assert labels.values.tolist() == [0, 0, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", naive.WEIGHTINGS)
 @pytest.mark.parametrize("constraint", ["product", "sum"])
 def test_beijing_with_rain_ends_finite(beijing, weighting, constraint):
@@ -73,6 +76,7 @@ def test_beijing_with_rain_ends_finite(beijing, weighting, constraint):
     assert never_rises(model.history_)
 
 
+@pytest.mark.slow
 def test_beijing_warns_of_rain_where_the_printed_method_fails(beijing):
     with pytest.warns(dw.DataWarning, match="capped.*'RAIN'.*leave the variable out"):
         model = dw.WassersteinFCM(4, weighting="cluster-joint", missing="drop", random_state=0)

@@ -18,7 +18,9 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
     if most is not None and int(value) > most:
-        raise InputError(f"{name}={int(value):,} is more than the limit of {most:,}. Ask for fewer.")
+        raise InputError(
+            f"{name}={int(value):,} is more than the limit of {most:,}. Ask for fewer."
+        )
     return int(value)
 
 

@@ -1,6 +1,7 @@
 """Fit many candidates on shared reads, and shortlist numbers of clusters."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.arguments import seed_of
+from daskwfcm.data.arguments import MAX_CANDIDATES, seed_of
 from daskwfcm.data.dimensions import Data, SampleWeight
 from daskwfcm.display.words import verdict_line
 from daskwfcm.engine.progress import Progress
@@ -24,8 +25,6 @@ from daskwfcm.fit.options import Options, read_quantiles
 from daskwfcm.fit.stages import SolvedProblem, fit_all
 from daskwfcm.literals import Auto, Weighting
 from daskwfcm.solver.shortlist import Evidence, nominate, shortlist
-import math
-from daskwfcm.data.arguments import MAX_CANDIDATES
 
 RULE = (
     "For each weighting and m, the number of clusters that parts the most groups by gaps is "

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from daskwfcm.data.arguments import RandomState, seed_of, whole_number
+from daskwfcm.data.arguments import MAX_REPEATS, RandomState, seed_of, whole_number
 from daskwfcm.data.dimensions import CLUSTER, Data, SampleWeight
 from daskwfcm.engine.blocks import Blocks, threads
 from daskwfcm.engine.progress import Progress
@@ -16,7 +16,6 @@ from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fit.setting import Setting
 from daskwfcm.solver.problem import Solution
 from daskwfcm.solver.resampling import survival
-from daskwfcm.data.arguments import MAX_REPEATS
 
 
 def stability(

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from daskwfcm.data.arguments import number_within, whole_number
+from daskwfcm.data.arguments import MAX_CLUSTERS, MAX_REPEATS, number_within, whole_number
 from daskwfcm.data.dimensions import VARIABLE, Data
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.errors import InputError, listing
@@ -19,7 +19,6 @@ from daskwfcm.method.compression import Compression
 from daskwfcm.solver.problem import Solution
 from daskwfcm.solver.restarts import SEEDERS, SearchOptions
 from daskwfcm.solver.shortlist import Entry
-from daskwfcm.data.arguments import MAX_CLUSTERS, MAX_REPEATS
 
 Parameters: TypeAlias = Mapping[str, Any]  # the estimator's, as the user gave them
 AUTO: Final = "auto"

@@ -9,9 +9,9 @@ from __future__ import annotations
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar, get_args
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeAlias, TypeVar, get_args
 
 from daskwfcm.literals import Closed, DecimalMark, Duplicates
 
@@ -25,8 +25,11 @@ if TYPE_CHECKING:
     from daskwfcm.ingest.files import StorageOptions
     from daskwfcm.ingest.previous_store import After
     from daskwfcm.ingest.quantiles import GivenTail
-    from daskwfcm.ingest.request import GivenNaValues, GivenUnits
-    from daskwfcm.ingest.tables.conditions import GivenConditions
+
+Marks: TypeAlias = str | float | Sequence[str | float]
+GivenNaValues: TypeAlias = Marks | Mapping[str, Marks] | None
+GivenUnits: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
+GivenConditions: TypeAlias = str | Sequence[str] | Mapping[str, Marks] | None
 
 
 @dataclass(frozen=True)

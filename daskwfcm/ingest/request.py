@@ -5,7 +5,7 @@ import re
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeAlias, get_args
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -16,14 +16,10 @@ from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, chosen, several
 from daskwfcm.ingest.cycles import Cycle
 from daskwfcm.ingest.derived import Derivation
-from daskwfcm.ingest.options import ReadOptions
+from daskwfcm.ingest.options import GivenNaValues, GivenUnits, ReadOptions
 from daskwfcm.ingest.quantiles import Tail, resolve_tail
 from daskwfcm.ingest.result import advise
 from daskwfcm.literals import Duplicates
-
-Marks: TypeAlias = str | float | Sequence[str | float]
-GivenNaValues: TypeAlias = Marks | Mapping[str, Marks] | None
-GivenUnits: TypeAlias = str | Sequence[str] | Mapping[str, str] | None
 
 
 def split_mark(text: str) -> tuple[str | None, str]:

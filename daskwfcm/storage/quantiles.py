@@ -101,6 +101,7 @@ def _quantile_dataset(array: xr.DataArray) -> xr.Dataset:
     """(object, variable, quantile) data as a store holds it."""
     single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     variable = array.variable.astype(np.float32 if single else np.float64, copy=False)
+    variable.attrs = {name: value for name, value in array.attrs.items() if name != CONTINUED}
     return xr.Dataset({"quantiles": variable}, set_aside(array.coords, ["quantiles"]))
 
 

@@ -23,6 +23,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_from_raw_files_to_a_report():
     rng, sensor = np.random.default_rng(0), np.repeat(np.arange(90), 40)
     table = pd.DataFrame(
@@ -53,6 +54,7 @@ def test_from_raw_files_to_a_report():
     assert "exists" in run("cluster a.csv b.csv --object id --variables idle -o out", fails=True)
 
 
+@pytest.mark.slow
 def test_from_a_store_with_overrides():
     dw.write_quantiles(planting.cloud("normal").assign_coords(variable=list("abc")), "q.zarr")
     line = "cluster q.zarr -o out -c 4 -m 1.2 --variables c,a --compress a --json"

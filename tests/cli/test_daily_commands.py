@@ -32,6 +32,7 @@ def memberships_of(store):
     return dw.load("model.zarr").predict_proba(dw.open_quantiles(store))
 
 
+@pytest.mark.slow
 def test_a_daily_job_equals_one_run():
     run(f"ingest day*.csv {FLAGS} -o whole.zarr")
     run("fit whole.zarr -c 2 --seed 0 -o model.zarr")
@@ -58,6 +59,7 @@ def test_a_daily_job_equals_one_run():
     assert facts["derived"]["kwh_day"] == "difference per 3h; 06:00-18:00"
 
 
+@pytest.mark.slow
 def test_a_result_takes_single_days_of_its_own_model_only():
     assert "now has 6." in run(
         f"ingest day*.csv {FLAGS} --until 2024-03-03T09:00 --append -o a.zarr"

@@ -62,6 +62,7 @@ def test_flags_give_the_estimators_result(flags, options):
     xr.testing.assert_equal(xr.open_zarr("r.zarr")["labels"], expected.predict(Q))
 
 
+@pytest.mark.slow
 def test_a_local_cluster_with_progress_and_a_refit():
     done = run(
         "fit q.zarr -c 2 -o r.zarr --variables v2,v0 --workers 1 --memory-limit 2GiB --progress"
@@ -96,6 +97,7 @@ def test_errors_take_one_line(line, message):
     xr.testing.assert_equal(dw.open_quantiles("q.zarr"), Q)
 
 
+@pytest.mark.slow
 def test_sweep_prints_the_table():
     lines = run("sweep q.zarr -c 2-4 --seed 0").stdout.splitlines()
     assert [line.split()[2] for line in lines[1:4]] == ["2", "3", "4"]
@@ -106,7 +108,7 @@ def test_sweep_prints_the_table():
 
 
 def test_help_has_examples_and_imports_nothing_heavy():
-    assert tuple(WEIGHTINGS) == modelling.WEIGHTINGS
+    assert (*WEIGHTINGS, "auto") == modelling.WEIGHTINGS
     for name in COMMANDS:
         assert f"daskwfcm {name}" in run(f"{name} --help").stdout.partition("Example")[2]
     command = [sys.executable, "-X", "importtime", "-m", "daskwfcm", "--help"]

@@ -48,6 +48,7 @@ def test_the_summary_accounts_for_every_reading(tmp_path):
     assert summary["missing_cells"] == {"x": 2, "y": 2}
 
 
+@pytest.mark.slow
 def test_info_describes_every_kind_of_store():
     run(INGEST)
     facts = json.loads(run("info q.zarr --json"))
@@ -108,6 +109,7 @@ def test_a_fault_leaves_the_earlier_store(tmp_path):
     assert dw.open_quantiles("q.zarr").sizes["object"] == 3
 
 
+@pytest.mark.slow
 def test_two_commands_take_beijing_to_clusters(shared):
     files = sorted((shared / "beijing").glob("*.csv.gz"))
     options = f"--object station --variables {BEIJING} --time year,month,day,hour --window 1D"

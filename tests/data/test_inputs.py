@@ -240,6 +240,7 @@ def awkward(draw):
     return labelled(values, levels).chunk(object=draw(st.integers(count // 5 + 1, count + 1)))
 
 
+@pytest.mark.slow
 @given(
     q=awkward(),
     options=st.fixed_dictionaries(

@@ -13,6 +13,7 @@ from tests.helpers import assert_same_model, blobs, fit, streamed
 Q = blobs(600)
 
 
+@pytest.mark.slow
 def test_a_client_from_dasks_configuration_does_the_work(cluster, tmp_path):
     with Client(cluster, set_as_default=False) as client, streamed("2KiB", "32KiB"):
         with dask.config.set({"scheduler": client, "daskwfcm.keep-in-memory": True}):
@@ -23,6 +24,7 @@ def test_a_client_from_dasks_configuration_does_the_work(cluster, tmp_path):
     assert {"write", "pass"} <= {word for name in done for word in name.split("-")}
 
 
+@pytest.mark.slow
 def test_lazy_results_outlive_their_client(cluster, tmp_path):
     dw.write_quantiles(Q, tmp_path / "q.zarr")
     with Client(cluster):
@@ -34,6 +36,7 @@ def test_lazy_results_outlive_their_client(cluster, tmp_path):
     xr.testing.assert_equal(q, Q)
 
 
+@pytest.mark.slow
 def test_data_that_was_persisted_on_a_closed_client_gets_advice(cluster):
     with Client(cluster):
         q = Q.chunk().persist()
@@ -43,6 +46,7 @@ def test_data_that_was_persisted_on_a_closed_client_gets_advice(cluster):
         fit(q)
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_release_is_refused_even_if_it_joins_later(tmp_path):
     with own_cluster(1) as client:
         lazy = fit(Q.chunk()).predict(Q.chunk())

@@ -38,6 +38,7 @@ def test_parcels_pass_between_processes():
     assert list(dask.compute(*parts(), scheduler="processes", num_workers=2)) == EXPECTED
 
 
+@pytest.mark.slow
 def test_parcels_pass_between_workers(client):
     assert client.gather(client.compute(parts())) == EXPECTED
 

@@ -80,6 +80,7 @@ def test_anything_else_is_left_to_dask(stored, change):
     np.testing.assert_array_equal(values, change(DATA))
 
 
+@pytest.mark.slow
 def test_both_paths_give_one_model(stored, client):
     sample_weights = np.linspace(1, 2, 200)
     with streamed("8KiB", "5KiB"):
@@ -98,6 +99,7 @@ def test_memory_is_reused_only_when_nothing_refers_to_it():
     assert address in [each.ctypes.data for each in held]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ours", [True, False])
 def test_a_read_of_ten_terabytes_is_few_tasks(ours, tmp_path):
     empty_store(tmp_path / "q.zarr", 20_000_000_000, ours)

@@ -9,6 +9,7 @@ from tests import naive, planting
 from tests.helpers import CountingStore, blobs, fit, labelled, quietly, read_beijing, streamed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [3, 12, 16])
 def test_the_number_of_separated_groups_is_found(groups):
     q, truth = planting.separated(groups)
@@ -22,6 +23,7 @@ def test_the_number_of_separated_groups_is_found(groups):
     assert "ungrouped" not in dw.findings(model) + model._repr_html_()
 
 
+@pytest.mark.slow
 def test_every_output_says_that_one_cloud_is_ungrouped():
     q = planting.cloud("long and flat")
     with pytest.warns(dw.DataWarning, match="ungrouped.*segmentation"):
@@ -45,6 +47,7 @@ def test_options_override_the_choices_and_gaps_are_coped_with():
     assert dw.cluster(q[:, :3], init=model).n_clusters == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_clusters", "most"), [(4, 6), ("auto", 8)])
 def test_choices_cost_no_read(n_clusters, most, tmp_path):
     store = CountingStore(LocalStore(tmp_path / "q.zarr", read_only=True))
@@ -57,6 +60,7 @@ def test_choices_cost_no_read(n_clusters, most, tmp_path):
         assert set(store.reads.values()) == {model.n_passes_ + 1}
 
 
+@pytest.mark.slow
 def test_real_groups_survive_resampling_and_the_pieces_of_one_do_not():
     points = np.random.default_rng(0).normal(size=(300, 6, 1))
     points[:60] += 12
@@ -68,6 +72,7 @@ def test_real_groups_survive_resampling_and_the_pieces_of_one_do_not():
     np.testing.assert_array_equal(dw.stability(model, q.chunk(object=70), n_resamples=8), scores)
 
 
+@pytest.mark.slow
 def test_a_sweep_shortlists_with_evidence():
     q, _ = planting.separated(4)
     result = dw.sweep(q, [6, 2, 3, 4, 5], m="auto", weighting="auto", random_state=0)
@@ -92,6 +97,7 @@ def test_relevance_is_the_explained_share_by_the_naive_formulas(m):
     np.testing.assert_allclose(dw.summary(model).loc[1, "shape_relevance"], model.relevance_[:, 1])
 
 
+@pytest.mark.slow
 def test_rain_is_the_least_relevant_on_beijing_days(shared):
     with quietly():
         model = dw.cluster(read_beijing(shared, ["PM2.5", "O3", "TEMP", "RAIN"]), 4, random_state=0)

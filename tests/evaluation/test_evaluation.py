@@ -65,6 +65,7 @@ def assert_indices(found, expected):
         assert float(found[name]) == pytest.approx(float(expected[name]), rel=1e-9, abs=1e-12), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["none", "component", "cluster-joint"])
 @pytest.mark.parametrize(
     "options",
@@ -261,6 +262,7 @@ def test_explain_names_the_faulty_component_and_adds_up():
     assert dw.explain(model, q.sel(object="o4")).to_series().idxmax() == ("v1", "location")
 
 
+@pytest.mark.slow
 def test_sweep_equals_separate_fits_and_recommends_within_each_weighting():
     q = blobs(apart=5)
     result = dw.sweep(q, [2, 3, 4], m=[1.5, 2], weighting=["joint", "none"], random_state=0)

@@ -71,6 +71,7 @@ def assert_whole(path, like):
     xr.testing.assert_allclose(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DASKWFCM_TEST_KILLS", "3"))))
 def test_a_killed_client_leaves_no_partial_output(undisturbed, seed):
     root, durations = undisturbed

@@ -77,6 +77,7 @@ def scheduler(monkeypatch, tmp_path):
         yield address
 
 
+@pytest.mark.slow
 def test_fit_reads_and_writes_s3_through_failing_requests(s3, scheduler, tmp_path):
     app, options, bucket = s3
     with streamed():
@@ -110,6 +111,7 @@ def test_fit_reads_and_writes_s3_through_failing_requests(s3, scheduler, tmp_pat
     assert sorted(name.split("/")[1] for name in names) == ["q.zarr", "result.zarr", "state"]
 
 
+@pytest.mark.slow
 def test_a_read_only_bucket_is_refused_before_the_fit(s3):
     app, options, bucket = s3
     dw.write_quantiles(Q * np.nan, f"{bucket}/q.zarr", storage_options=options)  # would fail too
@@ -126,6 +128,7 @@ def test_a_read_only_bucket_is_refused_before_the_fit(s3):
     assert done.stderr.startswith("Error: Cannot write s3://")
 
 
+@pytest.mark.slow
 def test_credentials_in_a_url_are_never_shown():
     location = Location(
         f"https://me:{SECRET}@127.0.0.1/q.zarr?token={SECRET}", {"a": {"b": "hush-hush"}}

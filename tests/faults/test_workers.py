@@ -61,6 +61,7 @@ def killer(stage, token):
     return Killer()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "keep"), [("survey", False), ("pass", False), ("pass", True), ("write", False)]
 )
@@ -78,6 +79,7 @@ def test_a_killed_worker_changes_nothing(mortal, store, expected, stage, keep, t
     np.testing.assert_allclose(written, expected.predict_proba(Q), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_workers_may_join_and_leave(mortal, store):
     options = {"algorithm": "plain", "n_init": 1, "tol": 0, "max_iter": 25}
     with streamed(), ThreadPoolExecutor(1) as pool:
@@ -88,6 +90,7 @@ def test_workers_may_join_and_leave(mortal, store):
         assert_same_model(job.result(), fit(Q, **options), 1e-9)
 
 
+@pytest.mark.slow
 def test_fifty_fits_leave_nothing_behind(client, store):
     def resident():
         client.run(gc.collect)
@@ -108,6 +111,7 @@ def test_fifty_fits_leave_nothing_behind(client, store):
     assert get_client() is client
 
 
+@pytest.mark.slow
 def test_two_fits_at_once_do_not_disturb_each_other(client, store, expected):
     with (
         streamed(),
@@ -120,6 +124,7 @@ def test_two_fits_at_once_do_not_disturb_each_other(client, store, expected):
             assert_same_model(job.result(), alone, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_users_own_persisted_data_is_left_in_place(client):
     q = Q.chunk(object=3000).persist()
     with pytest.raises(dw.InputError, match="decrease"):
@@ -129,6 +134,7 @@ def test_the_users_own_persisted_data_is_left_in_place(client):
     np.testing.assert_array_equal(q, Q)
 
 
+@pytest.mark.slow
 def test_ctrl_c_cancels_the_work_and_keeps_the_checkpoint(client, store, tmp_path):
     checkpoint = tmp_path / "checkpoint"
     script = f"""
@@ -160,6 +166,7 @@ except KeyboardInterrupt as kept:
         assert_same_model(fit(Q, checkpoint=checkpoint, **options), fit(Q, **options), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_chunk_too_large_for_a_worker_gets_advice(client):
     huge = dask.array.zeros((10**9, 4, 32), chunks=-1)
     q = xr.DataArray(huge, {"quantile": np.linspace(0, 1, 32)}, Q.dims)
@@ -167,6 +174,7 @@ def test_a_chunk_too_large_for_a_worker_gets_advice(client):
         fit(q)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", ["ours", "xarray"])
 def test_a_path_that_workers_cannot_see_is_no_store_of_gaps(client, writer, tmp_path):
     path = tmp_path / "q.zarr"
@@ -180,6 +188,7 @@ def test_a_path_that_workers_cannot_see_is_no_store_of_gaps(client, writer, tmp_
         fit(q, missing="drop")
 
 
+@pytest.mark.slow
 def test_a_worker_without_the_package_is_named():
     with own_cluster(1) as client:
         client.run(exec, "import sys; sys.modules['daskwfcm'] = None")
@@ -187,6 +196,7 @@ def test_a_worker_without_the_package_is_named():
             fit(Q.chunk())
 
 
+@pytest.mark.slow
 def test_workers_share_a_cold_compiler_cache_and_import_little(store, expected, tmp_path):
     with own_cluster(3, env={"NUMBA_CACHE_DIR": str(tmp_path)}) as client, streamed():
         assert_same_model(fit(dw.open_quantiles(store)), expected, 1e-9)

@@ -17,6 +17,7 @@ def small_sample():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"noise": "auto"}, {"algorithm": "plain", "n_init": 2, "tol": 0, "max_iter": 3}],

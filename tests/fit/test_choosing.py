@@ -55,6 +55,7 @@ def test_a_compressed_fit_is_a_plain_fit_of_compressed_data_in_the_users_units()
     assert_same_model(fit(q, compress=["v0"], init=model), model, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_full_passes_compress_as_predictions_do(dtype):
     q = heavy(3000)[0].astype(dtype)
@@ -88,6 +89,7 @@ def test_noise_in_location_calls_for_joint_and_rounding_in_it_does_not():
     assert model.weighting_ == "variable" and agreement(model, q, truth) > 0.5
 
 
+@pytest.mark.slow
 def test_idle_variables_call_for_a_lower_m():
     q, truth = planting.planted(5, 2, "location", 8)
     model = fit(q, n_clusters=5, m="auto")
@@ -103,6 +105,7 @@ def test_choices_are_free_of_units():
     np.testing.assert_allclose(rescaled.relevance_, model.relevance_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_choices_are_saved_with_the_model(tmp_path):
     q, _ = heavy()
     model = fit(q, n_clusters="auto", **AUTO)
@@ -114,6 +117,7 @@ def test_choices_are_saved_with_the_model(tmp_path):
         np.testing.assert_array_equal(loaded.predict_proba(q), model.predict_proba(q))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_choices(tmp_path, monkeypatch):
     q, save = heavy(3000)[0], Checkpoint.save
 

@@ -195,6 +195,7 @@ def test_a_store_that_is_streamed(model, grid, tmp_path):
         np.testing.assert_allclose(dw.drift(model, q)["misfit"], dw.drift(model, grid)["misfit"])
 
 
+@pytest.mark.slow
 def test_a_store_on_a_cluster(model, grid, client, tmp_path):
     dw.write_quantiles(as_objects(grid, np.random.default_rng(0)), tmp_path / "q.zarr")
     q = dw.open_quantiles(tmp_path / "q.zarr")
@@ -332,6 +333,7 @@ def beijing(shared):
     return q[q["time"].values >= np.datetime64("2015-03-01")]
 
 
+@pytest.mark.slow
 def test_beijing_with_a_tripled_station(beijing):
     model = fit(beijing, 4, weighting="joint", missing="partial")
     untouched = dw.changes(model, beijing)["fleet_wide"]

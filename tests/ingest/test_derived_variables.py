@@ -136,6 +136,7 @@ def test_an_array_without_times_is_differenced_in_its_order():
     np.testing.assert_allclose(q[:, 0], np.quantile(np.diff(totals), LEVELS, axis=1).T)
 
 
+@pytest.mark.slow
 def test_all_three_run_on_a_cluster(client, monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 8000)
     log = troubled_meters()

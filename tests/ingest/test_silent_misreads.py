@@ -91,6 +91,7 @@ def test_sentinels_of_a_long_table_go_by_variable():
         assert q.values.ravel().tolist() == [1.1, 99]
 
 
+@pytest.mark.slow
 def test_lazy_arrays_warn_when_they_are_computed_also_on_a_cluster(client):
     data = xr.DataArray(np.r_[WIND, -999, -999].reshape(2, -1), dims=("id", "time"), name="u")
     for scheduler in (client, "threads"):
@@ -207,6 +208,7 @@ def test_a_log_may_grow_while_it_is_read(tmp_path):
     assert q.values.item() == 1
 
 
+@pytest.mark.slow
 def test_lazy_data_is_computed_with_or_without_the_cluster_that_checked_it(cluster, monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 3000)
     table = overlapping()[0]

@@ -62,6 +62,7 @@ def test_a_full_disk_stops_nothing(monkeypatch):
     assert [was_cached(), was_cached()] == [False, False]
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_a_called_module_is_noticed(cache):
     kernel = cache / "daskwfcm" / "kernel"
     source = Path(compiling.__file__).parents[1]

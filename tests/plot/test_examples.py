@@ -28,16 +28,19 @@ def inline_figures(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
 
 
+@pytest.mark.slow
 def test_readings_to_a_report(tmp_path):
     assert executed("1-readings-to-report", tmp_path)[1:] == (4, 1)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert 'id="typical"' in page and 'id="timeline"' in page and "temperature [°F]" in page
 
 
+@pytest.mark.slow
 def test_a_grid_to_a_map(tmp_path):
     assert executed("2-grid-to-map", tmp_path)[1:] == (3, 1)
 
 
+@pytest.mark.slow
 def test_a_store_on_a_cluster(tmp_path, monkeypatch):
     monkeypatch.setenv("DASKWFCM_EXAMPLE_OBJECTS", "150000")
     text, *shown = executed("3-larger-than-memory", tmp_path)
@@ -45,6 +48,7 @@ def test_a_store_on_a_cluster(tmp_path, monkeypatch):
     assert float(re.search(r"against the truth: (\S+)", text)[1]) > 0.97
 
 
+@pytest.mark.slow
 def test_a_month_of_daily_runs(tmp_path):
     text, *shown = executed("4-live-fleet", tmp_path)
     assert shown == [3, 1]

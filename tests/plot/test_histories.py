@@ -103,6 +103,7 @@ def test_the_command_prints_and_writes_what_python_gives(model, grid, stores):
     assert "two files" in run("changes m.zarr q.zarr -o e.csv --drift-output e.csv", fails=True)
 
 
+@pytest.mark.slow
 def test_the_report_has_a_section_in_which_text_stays_text(stores):
     run("report m.zarr --data q.zarr -o r.html")
     page = Path("r.html").read_text("utf-8")

@@ -128,6 +128,7 @@ def test_the_young_pyramid_has_the_wider_base(shared):
     assert [text.get_text() for text in axes[0].texts] == ["male", "female"]
 
 
+@pytest.mark.slow
 def test_beijing_stays_readable_with_11_variables_and_8_clusters(shared):
     q = read_beijing(shared)[::12]
     model = fit(q, n_clusters=8, weighting="cluster-joint", missing="drop", n_init=1)
@@ -160,6 +161,7 @@ def test_convergence_draws_the_history(q):
     assert ax.get_title().startswith("NOT converged")
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_line_for_each_series_and_rings_the_recommended(q):
     result = dw.sweep(q, [4, 2, 3], weighting=["none", "joint"], n_init=2, random_state=0)
     (ax,) = plot.sweep(result, indices="xie_beni")
@@ -171,6 +173,7 @@ def test_a_sweep_has_a_line_for_each_series_and_rings_the_recommended(q):
     assert len(plot.sweep(result)) == 7
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_no_global_state_changes():
     q = station_days().assign_coords(long_name=("variable", ["", "", "Sum"]))
     model, before = fit(q), dict(matplotlib.rcParams)
@@ -184,6 +187,7 @@ def test_names_stay_text_and_no_global_state_changes():
         assert all(f">{text}</text>" in unescape(svg.getvalue()) for text in texts)
 
 
+@pytest.mark.slow
 def test_given_axes_are_drawn_on_and_returned(q, model):
     figure, grid = plt.subplots(2, 3)
     assert list(plot.prototypes(model, ax=grid[0])) == list(grid[0])
@@ -240,6 +244,7 @@ def test_the_html_view_gives_means_spreads_and_weights_and_escapes_names():
     assert "&lt;b&gt;bold&lt;/b&gt; [&lt;i&gt;]" in html and "<b>" not in html
 
 
+@pytest.mark.slow
 def test_without_matplotlib_only_plotting_fails_and_says_what_to_install():
     done = without_matplotlib(
         "import daskwfcm as dw\n"

@@ -40,6 +40,7 @@ def paled(values):
     return 1 - (1 - colors) * values.max(-1, keepdims=True).clip(0.4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("m", [1, 2])
 def test_areas_are_sums_of_memberships_with_noise_and_without_dropped_objects(m):
     q = station_days()
@@ -118,6 +119,7 @@ def test_a_grid_is_drawn_cell_by_cell_and_averaged_over_time(chunks):
     assert ax.get_xlabel().startswith("Longitude [degrees_east]")
 
 
+@pytest.mark.slow
 def test_few_stations_are_pies_of_their_mean_memberships():
     q = station_days()
     u = fit(q, m=3).predict_proba(q)
@@ -137,6 +139,7 @@ def test_many_stations_are_dots_where_they_stand():
     np.testing.assert_allclose(dots.get_facecolors()[:, :3], paled(u.values))
 
 
+@pytest.mark.slow
 def test_the_client_never_holds_the_objects(monkeypatch):
     count, largest = 600_000, []
     position = da.arange(count, chunks=20_000)
@@ -164,6 +167,7 @@ def test_the_client_never_holds_the_objects(monkeypatch):
     assert {to_hex(c) for c in image[:, 125:].reshape(-1, 4)[::97]} == {plot.cluster_color(1)}
 
 
+@pytest.mark.slow
 def test_workers_reduce_lazy_coordinates_without_matplotlib(client, monkeypatch):
     monkeypatch.setattr("daskwfcm.storage.read.LOADED", 10)
     q = station_days()

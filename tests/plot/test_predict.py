@@ -39,6 +39,7 @@ def model(q):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loaded", [10, 10**6])
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_table_has_every_object_in_order(q, model, name, loaded, monkeypatch):
@@ -60,6 +61,7 @@ def test_a_table_has_every_object_in_order(q, model, name, loaded, monkeypatch):
     assert table["station"].tolist() == ids * 60
 
 
+@pytest.mark.slow
 def test_all_columns_share_one_read_and_rows_are_written_in_batches(model):
     store = CountingStore(LocalStore("q.zarr", read_only=True))
     with streamed(block="8KiB"):
@@ -69,6 +71,7 @@ def test_all_columns_share_one_read_and_rows_are_written_in_batches(model):
     assert pq.ParquetFile("out.parquet").num_row_groups > 2
 
 
+@pytest.mark.slow
 def test_a_zarr_output_is_a_result_that_names_its_data(q, model, cluster):
     run(PREDICT, "out.zarr", "--scheduler", cluster.scheduler_address)
     run(PREDICT, "out.csv", "--scheduler", cluster.scheduler_address)
@@ -95,6 +98,7 @@ def test_another_writers_grid_is_flattened_row_by_row():
     assert table["input_cluster"].tolist() == [*range(6)] * 4
 
 
+@pytest.mark.slow
 def test_objects_without_names_get_positions_and_times_keep_their_zone(model, q):
     dw.write_quantiles(q.drop_vars(["station", "time", "lon", "lat"]), "q.zarr", overwrite=True)
     run(PREDICT, "plain.csv")
@@ -106,6 +110,7 @@ def test_objects_without_names_get_positions_and_times_keep_their_zone(model, q)
     assert (stored == times).all() and str(stored.dt.tz) == "Europe/Rome"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
 def test_a_late_fault_leaves_the_old_output_and_missing_mends_it(q, model, name):
     q[290, 1] = np.nan

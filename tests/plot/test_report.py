@@ -78,6 +78,7 @@ def written(tmp_path_factory):
     return q, dw.load(result), page, facts
 
 
+@pytest.mark.slow
 def test_the_page_has_it_all_and_needs_nothing_else(written):
     q, model, page, facts = written
     html = page.read_text("utf-8")
@@ -118,6 +119,7 @@ def test_chromium_shows_every_figure_and_names_as_text(written, tmp_path):
         assert name in seen["text"]
 
 
+@pytest.mark.slow
 def test_moved_data_is_missed_and_can_be_named(q, undrawn):
     os.rename("q.zarr", "moved.zarr")
     (sentence,) = report("result.zarr")["left_out"]
@@ -146,6 +148,7 @@ def test_data_that_no_longer_fits_is_not_used(q, change, message, undrawn):
     assert sections() == ALONE
 
 
+@pytest.mark.slow
 def test_a_bare_model_of_one_hard_cluster_has_a_page_and_data_adds_to_it():
     q = blobs(variables=2).assign_coords(variable=["Female", "Male"])
     fit(q, n_clusters=1, m=1).save("model.zarr")
@@ -189,6 +192,7 @@ def test_nothing_is_replaced_unasked(q):
     assert "not a model" in run("report q.zarr -o other.html", fails=True)
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_matplotlib_but_then_ends_with_a_report(monkeypatch, client):
     monkeypatch.setattr("daskwfcm.cli.common.connect", lambda *_: nullcontext())  # use ``client``
     with monkeypatch.context() as lacking:

@@ -35,6 +35,7 @@ def check_fixed_point(q, model, weights=None, **options):
     np.testing.assert_allclose(further.weights_, model.weights_, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["separated", "overlapping", "beijing"])
 def test_a_fit_takes_at_most_six_reads_and_equals_plain_iteration(kind, tmp_path, request):
     if kind == "beijing":
@@ -58,6 +59,7 @@ def test_a_fit_takes_at_most_six_reads_and_equals_plain_iteration(kind, tmp_path
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -85,6 +87,7 @@ def test_every_variant_goes_through_the_few_read_solver(options):
     check_fixed_point(q, model, weights, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["drop", "partial"])
 def test_heavy_tails_cost_few_reads(missing):
     rng, count = np.random.default_rng(0), 60_000
@@ -102,6 +105,7 @@ def test_heavy_tails_cost_few_reads(missing):
     check_fixed_point(q, model, **options)
 
 
+@pytest.mark.slow
 def test_a_tiny_sample_costs_reads_but_not_the_answer():
     q = blobs(20_000, apart=0.5, clusters=5)
     with streamed("1KiB"):
@@ -127,6 +131,7 @@ def test_small_data_is_read_once_and_so_is_data_that_fits(tmp_path):
     assert set(reads.values()) == {2}
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_indices_share_ten_reads(tmp_path):
     with streamed("2MiB", "1MiB"):
         lazy, reads = counted(blobs(50_000, clusters=4).astype("float32"), tmp_path / "q.zarr")
@@ -156,6 +161,7 @@ def test_scenario_three_in_a_store_sorted_by_cluster():
         assert dw.compare(fit(q, weighting="cluster-joint").predict(q), truth)["rand"] > 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["auto", "plain"])
 def test_chunks_and_schedulers_change_only_the_rounding(algorithm, client):
     q = blobs(9000, apart=1.5)

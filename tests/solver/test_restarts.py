@@ -18,6 +18,7 @@ def test_default_options_reach_the_objective_of_the_true_groups(case, algorithm)
     assert dw.compare(model.predict(q), truth)["adjusted_rand"] > 0.99
 
 
+@pytest.mark.slow
 def test_the_threshold_of_collapse_is_where_the_naive_iteration_collapses():
     points = np.random.default_rng(0).normal(size=(400, 8, 1))
     q = labelled(points)

@@ -80,6 +80,7 @@ def test_a_last_chunk_from_before_the_append_is_damage(store, new):
         dw.open_quantiles(store).compute()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "more"), [(1, MORE), (2, LATE)], ids=["adding", "replacing"])
 def test_an_append_that_is_killed_at_any_step_leaves_the_old_or_the_new(
     version, more, disk, tmp_path

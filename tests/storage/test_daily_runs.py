@@ -29,6 +29,7 @@ def store(tmp_path):
     return tmp_path / "days.zarr"
 
 
+@pytest.mark.slow
 def test_sixty_daily_appends_equal_one_ingest(place):
     # The mock of S3 is slow. DASKWFCM_TEST_DAYS=60 gives it all the days too.
     days = 60 if place.options is None else int(os.environ.get("DASKWFCM_TEST_DAYS", "8"))
@@ -57,6 +58,7 @@ def test_an_append_reads_only_the_last_chunks(store, monkeypatch):
     assert {key.split("/")[2] for key in fetched if key.startswith(("time/c", "id/c"))} == {"6"}
 
 
+@pytest.mark.slow
 def test_a_job_that_runs_twice_doubles_nothing(store):
     days = by_day(fleet(40))
     for rows in days[:20] + days[:20:-1]:
@@ -112,6 +114,7 @@ def test_a_file_that_continues_a_store_may_lack_a_column(store, tmp_path):
         append(read(second, variables=["tmp", "wd"], after=store), store)
 
 
+@pytest.mark.slow
 def test_lazy_days_are_appended_and_replaced_on_a_cluster(store, client, monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 2000)
     log = fleet(12)

@@ -88,6 +88,7 @@ class History:
         self.readers += [(opened, now)] * (now is not None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DASKWFCM_TEST_HISTORIES", "1"))))
 def test_a_store_is_always_whole_and_its_neighbours_are_untouched(place, seed):
     history = History(place, seed)

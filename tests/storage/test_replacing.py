@@ -51,6 +51,7 @@ def test_no_call_that_takes_a_name_for_a_pattern():
                 assert not node.module.startswith("zarr.core") and "._" not in node.module, path
 
 
+@pytest.mark.slow
 def test_a_name_with_brackets_replaces_only_itself(place):
     options = {"storage_options": place.options, "overwrite": True}
     write(OLD, f"{place.root}/run1.zarr", **options)
@@ -61,6 +62,7 @@ def test_a_name_with_brackets_replaces_only_itself(place):
     assert_holds(f"{place.root}/run[1].zarr", NEW, place.options)
 
 
+@pytest.mark.slow
 def test_a_users_file_anywhere_inside_stops_the_overwrite(place):
     url, options = f"{place.root}/q.zarr", {"storage_options": place.options, "overwrite": True}
     write(OLD, url, **options)
@@ -111,6 +113,7 @@ def test_a_copy_by_xarray_is_replaced_and_the_finders_files_go_with_it(disk, tmp
     assert sorted(os.listdir(tmp_path)) == ["copy.zarr", "q.zarr"]
 
 
+@pytest.mark.slow
 def test_a_chunk_from_a_late_task_does_not_block_the_next_write(bucket, tmp_path):
     write(OLD, tmp_path / "q.zarr")
     bucket.put("q.zarr/late/c/0", (tmp_path / "q.zarr/zero/c/0").read_bytes())
@@ -118,6 +121,7 @@ def test_a_chunk_from_a_late_task_does_not_block_the_next_write(bucket, tmp_path
     assert "q.zarr/late/c/0" not in bucket.files()
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused_and_the_first_finishes(place):
     url, options = f"{place.root}/q.zarr", {"storage_options": place.options, "overwrite": True}
 
@@ -228,6 +232,7 @@ def test_a_disk_with_no_room_at_all_is_left_as_it_was(tmp_path, monkeypatch):
     assert files_in(tmp_path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refused", ["", "quantiles/c/1"], ids=["every copy", "a late copy"])
 def test_a_failed_overwrite_says_unchanged_only_if_it_is(bucket, refused):
     url, options = f"{bucket.root}/q.zarr", {"storage_options": bucket.options, "overwrite": True}

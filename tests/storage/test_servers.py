@@ -69,6 +69,7 @@ def test_a_broken_connection_is_tried_again_and_a_refused_one_is_not(error, pass
         assert Location("memory://q").request(answers) == "content"
 
 
+@pytest.mark.slow
 def test_busy_object_storage_is_asked_again(bucket):
     url, options = f"{bucket.root}/q.zarr", {"storage_options": bucket.options, "overwrite": True}
     q, asked = numbered(3).drop_vars(["day", "zero"]), set()
@@ -98,6 +99,7 @@ def test_an_archive_behind_a_signed_url_shows_no_secret(tmp_path):
     assert SECRET not in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.slow
 def test_a_signed_url_is_read_and_its_secret_is_in_no_task_name_or_attribute(tmp_path):
     write(numbered().assign_coords({"a#?%41": 3}), tmp_path / "q.zarr")
     with web_server(tmp_path, lambda path: None if path.endswith(SECRET) else 403) as url:

@@ -117,6 +117,7 @@ def test_a_loaded_model_is_the_saved_one(options, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "encoding"),
     [
@@ -220,6 +221,7 @@ class Stopped(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("where", ["disk", "memory"])
 def test_a_replacement_cut_short_at_any_step_leaves_a_whole_store(where, tmp_path, monkeypatch):
     path = str(tmp_path / "q.zarr") if where == "disk" else f"memory://{tmp_path.name}/q.zarr"

@@ -91,6 +91,7 @@ def test_a_store_that_is_replaced_while_open_is_an_error(first, second, tmp_path
         opened[10:].compute()
 
 
+@pytest.mark.slow
 def test_format_1_that_is_replaced_in_object_storage_at_once_is_an_error(bucket, tmp_path):
     url, options = f"{bucket.root}/q.zarr", {"storage_options": bucket.options}
     for name, content in files_in(stored_fixture(1, tmp_path)).items():

@@ -2,15 +2,14 @@
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, several
-from daskwfcm.ingest.request import Marks, numbers_among
+from daskwfcm.ingest.options import GivenConditions
+from daskwfcm.ingest.request import numbers_among
 
-GivenConditions: TypeAlias = str | Sequence[str] | Mapping[str, Marks] | None
 ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 

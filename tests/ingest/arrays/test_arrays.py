@@ -127,6 +127,7 @@ def test_windows_equal_pandas_periods(window, period):
     np.testing.assert_array_equal(Window.parse(window).start(times.values), expected.values)
 
 
+@pytest.mark.slow
 def test_labels_return_to_the_grid_after_a_store_and_a_selection(tmp_path, client):
     dw.write_quantiles(dw.from_samples(weather().chunk(time=60)), tmp_path / "q.zarr")
     q = dw.open_quantiles(tmp_path / "q.zarr")

@@ -107,6 +107,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_the_same_result_as_the_clean_file(form, read, monkeypatch):
     assert_clean(read(FORMS[form]))

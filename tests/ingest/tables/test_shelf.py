@@ -56,6 +56,7 @@ def test_each_piece_is_parsed_once(keys, options, path, parsed, monkeypatch):
     assert_equals_pandas(q, TABLE)
 
 
+@pytest.mark.slow
 def test_the_folder_goes_with_the_data_and_a_copy_of_the_graph_does_without(path):
     q = dw.from_table(path, **DAYS)
     pickled = pickle.dumps(q)

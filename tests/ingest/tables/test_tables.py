@@ -43,6 +43,7 @@ def is_shuffled(q):
     return any("shuffle" in str(key) for key in dict(q.data.dask))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 99), st.integers(1, 400), st.integers(1, 7), st.booleans(), st.booleans())
 def test_any_partitioning_equals_pandas(seed, rows, partitions, ordered, many_keys):
@@ -55,6 +56,7 @@ def test_any_partitioning_equals_pandas(seed, rows, partitions, ordered, many_ke
         assert_equals_pandas(dw.from_table(dd.from_pandas(table, partitions), **DAYS), table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_files_of_every_kind_on_a_cluster(ordered, tmp_path, client, monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 9000)
@@ -73,6 +75,7 @@ def test_files_of_every_kind_on_a_cluster(ordered, tmp_path, client, monkeypatch
     assert q.attrs["ingest"]["rows"] == 3000
 
 
+@pytest.mark.slow
 def test_many_keys_stay_lazy_and_reach_the_store(tmp_path, client, monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 20_000)
     monkeypatch.setattr(limits, "SAMPLE_KEYS", 50)
