@@ -1,23 +1,26 @@
 """Send parcels from many tasks to many, through the disk. On a cluster, Dask's shuffle does it.
 
 A parcel travels whole, as one string of bytes, so the cost does not depend on what is in it.
+
+Lazy data may be computed by any scheduler, whichever is active when its graph is made or sent.
+Both shuffles have senders, one barrier and receivers, so each task chooses its way when it runs.
 """
 
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import traceback
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask
+import dask.local
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from dask.base import tokenize
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
-from dask.task_spec import Alias
-from dask.typing import Key
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
-from daskwfcm.engine.running import active_client
 from daskwfcm.engine.spilling import Spill, collect
 
 
@@ -36,61 +39,78 @@ def _unpack(frame: pd.DataFrame) -> list[object]:
     return [pickle.loads(packed[at].as_buffer()) for at in np.argsort(frame["sender"].to_numpy())]
 
 
-class _ByScheduler(Layer):
-    """Keys that stand for one of two others: the first on a cluster, and the second without.
+def _is_run_by_cluster() -> bool:
+    """A task on a worker may itself compute with a local scheduler, which does not count."""
+    from distributed import get_worker
 
-    Lazy data may outlive its client, or meet one later. So the graph has both shuffles,
-    and the choice falls when it is computed or sent off.
-    """
-
-    def __init__(self, choices: dict[Key, tuple[Key, Key]]) -> None:
-        super().__init__()
-        self.choices = choices
-
-    def __getitem__(self, key: Key) -> Alias:
-        return Alias(key, self.choices[key][active_client() is None])
-
-    def __iter__(self) -> Iterator[Key]:
-        return iter(self.choices)
-
-    def __len__(self) -> int:
-        return len(self.choices)
-
-    def is_materialized(self) -> bool:
-        return True
-
-    def get_output_keys(self) -> set[Key]:
-        return set(self.choices)
-
-    def __reduce__(self) -> tuple[Callable[..., Layer], tuple[object, ...]]:
-        # A scheduler has no client of its own, so it is told what the sender chose.
-        if active_client() is None:
-            return _ByScheduler, (self.choices,)
-        return MaterializedLayer, (dict(self),)
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    callers = (frame.f_globals for frame, _ in traceback.walk_stack(None))
+    return not any(names is vars(dask.local) for names in callers)
 
 
-def _between_workers(senders: Sequence[Delayed], n_parts: int) -> list[Delayed]:
+def _send(parcels: Mapping[int, object], token: Any, sender: int, n_parts: int) -> Spill | int:
+    from distributed.shuffle._shuffle import shuffle_transfer
+
+    if _is_run_by_cluster():
+        return shuffle_transfer(_pack(parcels, sender), token, sender)
+    return Spill.of(parcels, n_parts)
+
+
+def _await_senders(token: Any, *sent: Any) -> list[Spill] | int:
+    from distributed.shuffle._core import p2p_barrier
+
+    return list(sent) if isinstance(sent[0], Spill) else p2p_barrier(token, *sent)
+
+
+def _receive(token: Any, part: int, sent: list[Spill] | int) -> list[object]:
+    from distributed.shuffle._shuffle import shuffle_unpack
+
+    if isinstance(sent, list):
+        return collect(sent, part)
+    return _unpack(shuffle_unpack(token, part, sent))
+
+
+def _by_dataframe(senders: Sequence[Delayed], n_parts: int, method: str) -> list[Delayed]:
+    """Dask's other methods, which a user may have chosen, run under every scheduler."""
     import dask.dataframe as dd
 
     frames = [dask.delayed(_pack)(parcels, at) for at, parcels in enumerate(senders)]
     # With verify_meta=False, Dask makes aliases that break when an array's graph is fused.
     frame = dd.from_delayed(frames, meta=_pack({}, 0))
-    method = dask.config.get("dataframe.shuffle.method", None) or "p2p"
     frame = frame.set_index("part", divisions=list(range(n_parts + 1)), shuffle_method=method)
     return [dask.delayed(_unpack)(part) for part in frame.to_delayed()]
 
 
-def _through_files(senders: Sequence[Delayed], n_parts: int) -> list[Delayed]:
-    spills = dask.delayed(list)([dask.delayed(Spill.of)(parcels, n_parts) for parcels in senders])
-    return [dask.delayed(collect)(spills, part) for part in range(n_parts)]
-
-
 def shuffle(senders: Sequence[Delayed], n_parts: int) -> list[Delayed]:
     """Each sender is a dict from parts to parcels. Each part gets a list, in the senders' order."""
-    with_cluster, without = _between_workers(senders, n_parts), _through_files(senders, n_parts)
-    pairs = [(a.key, b.key) for a, b in zip(with_cluster, without, strict=True)]
-    name = f"shuffled-{tokenize(pairs)}"
-    choices: dict[Key, tuple[Key, Key]] = {(name, at): pair for at, pair in enumerate(pairs)}
-    both: list[Any] = [*with_cluster, *without]
-    graph = HighLevelGraph.from_collections(name, _ByScheduler(choices), both)
-    return [Delayed(key, graph, layer=name) for key in choices]
+    # These are the pieces from which dask.dataframe builds its own shuffle.
+    from distributed.shuffle._core import P2PBarrierTask, ShuffleId, barrier_key
+    from distributed.shuffle._shuffle import DataFrameShuffleSpec
+
+    if (method := dask.config.get("dataframe.shuffle.method", None) or "p2p") != "p2p":
+        return _by_dataframe(senders, n_parts, method)
+    token = ShuffleId(tokenize([sender.key for sender in senders], n_parts))
+    sends = [
+        Task((f"shuffle-transfer-{token}", at), _send, TaskRef(sender.key), token, at, n_parts)
+        for at, sender in enumerate(senders)
+    ]
+    spec = DataFrameShuffleSpec(
+        id=token,
+        npartitions=n_parts,
+        column="part",
+        meta=_pack({}, 0),
+        parts_out=n_parts,
+        disk=True,
+        drop_column=True,
+    )
+    sent = (task.ref() for task in sends)
+    barrier = P2PBarrierTask(barrier_key(token), _await_senders, token, *sent, spec=spec)
+    name = f"shuffled-{token}"
+    parts = [Task((name, part), _receive, token, part, barrier.ref()) for part in range(n_parts)]
+    layer: dict[Any, Any] = {task.key: task for task in (*sends, barrier, *parts)}
+    needed: list[Any] = list(senders)
+    graph = HighLevelGraph.from_collections(name, layer, needed)
+    return [Delayed(part.key, graph, layer=name) for part in parts]

@@ -5,6 +5,7 @@ import gc
 import dask
 import numpy as np
 import pytest
+from distributed import Client
 
 from daskwfcm.engine.shuffle import shuffle
 
@@ -50,3 +51,28 @@ def test_a_folder_that_cannot_be_written_is_named(tmp_path):
         pytest.raises(OSError, match=r"regrouped in .*file .* temporary-directory"),
     ):
         dask.compute(*parts())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_a_local_scheduler_may_be_chosen_while_a_client_is_open(client, scheduler):
+    def count(lazy):
+        return list(dask.compute(*lazy, scheduler=scheduler))
+
+    assert count(parts()) == EXPECTED
+    assert client.submit(lambda: count(parts())).result() == EXPECTED
+
+
+@pytest.mark.slow
+def test_workers_need_no_shared_folder_even_if_their_client_is_not_the_default(cluster):
+    with Client(cluster, set_as_default=False) as client:
+        assert list(dask.compute(*parts(), scheduler=client)) == EXPECTED
+        token = (lazy := parts())[0].key[0].removeprefix("shuffled-")
+        barrier = client.get(lazy[0].dask, f"shuffle-barrier-{token}")
+    assert isinstance(barrier, int)  # This numbers a run of Dask's shuffle, and lists no files.
+
+
+@pytest.mark.slow
+def test_another_method_of_dask_may_be_chosen():
+    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        assert list(dask.compute(*parts())) == EXPECTED
