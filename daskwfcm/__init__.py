@@ -11,16 +11,21 @@ __version__ = "0.2.0"
 if TYPE_CHECKING:
     from daskwfcm import datasets
     from daskwfcm import plot as plot
+    from daskwfcm.embedding.classifier import WassersteinClassifier, load
+    from daskwfcm.embedding.pca import WassersteinPCA
     from daskwfcm.errors import ClusterError, DataWarning, InputError, StoreError
-    from daskwfcm.estimator import WassersteinFCM, load
+    from daskwfcm.estimator import WassersteinFCM
     from daskwfcm.evaluation.agreement import compare
     from daskwfcm.evaluation.automatic import cluster
     from daskwfcm.evaluation.describe import ambiguous, explain, findings, summary, typical
     from daskwfcm.evaluation.geometry import barycenter, dispersion, distance
+    from daskwfcm.evaluation.hierarchy import hierarchy
     from daskwfcm.evaluation.indices import validity
+    from daskwfcm.evaluation.neighbours import similar, why
     from daskwfcm.evaluation.selection import sweep
     from daskwfcm.evaluation.stability import stability
     from daskwfcm.fleet.history import changes, drift, transitions
+    from daskwfcm.fleet.relative import relative
     from daskwfcm.ingest.arrays.from_samples import from_samples, to_grid
     from daskwfcm.ingest.from_distributions import from_distributions
     from daskwfcm.ingest.from_histograms import from_histograms
@@ -34,7 +39,9 @@ __all__ = [
     "DataWarning",
     "InputError",
     "StoreError",
+    "WassersteinClassifier",
     "WassersteinFCM",
+    "WassersteinPCA",
     "ambiguous",
     "barycenter",
     "changes",
@@ -50,9 +57,12 @@ __all__ = [
     "from_histograms",
     "from_samples",
     "from_table",
+    "hierarchy",
     "load",
     "open_quantiles",
     "regrid",
+    "relative",
+    "similar",
     "stability",
     "summary",
     "sweep",
@@ -60,24 +70,30 @@ __all__ = [
     "transitions",
     "typical",
     "validity",
+    "why",
     "write_quantiles",
 ]
 
 _HOMES = {
+    "embedding.classifier": ("WassersteinClassifier", "load"),
+    "embedding.pca": ("WassersteinPCA",),
     "errors": ("ClusterError", "DataWarning", "InputError", "StoreError"),
-    "estimator": ("WassersteinFCM", "load"),
+    "estimator": ("WassersteinFCM",),
     "evaluation.agreement": ("compare",),
     "evaluation.automatic": ("cluster",),
-    "evaluation.stability": ("stability",),
     "evaluation.describe": ("ambiguous", "explain", "findings", "summary", "typical"),
     "evaluation.geometry": ("barycenter", "dispersion", "distance"),
+    "evaluation.hierarchy": ("hierarchy",),
     "evaluation.indices": ("validity",),
-    "fleet.history": ("changes", "drift", "transitions"),
+    "evaluation.neighbours": ("similar", "why"),
     "evaluation.selection": ("sweep",),
+    "evaluation.stability": ("stability",),
+    "fleet.history": ("changes", "drift", "transitions"),
+    "fleet.relative": ("relative",),
+    "ingest.arrays.from_samples": ("from_samples", "to_grid"),
     "ingest.from_distributions": ("from_distributions",),
     "ingest.from_histograms": ("from_histograms",),
     "ingest.regrid": ("regrid",),
-    "ingest.arrays.from_samples": ("from_samples", "to_grid"),
     "ingest.tables.from_table": ("from_table",),
     "storage.quantiles": ("open_quantiles", "write_quantiles"),
 }

@@ -414,5 +414,5 @@ def _plain_init(estimator: WassersteinFCM) -> str | FittedModel | Data | ArrayLi
 
 
 def load(store: Target, *, storage_options: Mapping[str, Any] | None = None) -> WassersteinFCM:
-    """Read a fitted model from a store written by ``save`` or by ``daskwfcm fit``."""
+    """Read clusters, and refuse a classifier. ``daskwfcm.load`` reads both."""
     return estimator_of(FittedModel.from_dataset(read_model(Location(store, storage_options))))

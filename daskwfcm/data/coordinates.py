@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from datetime import tzinfo
+from functools import reduce
 from typing import Any, Literal, Protocol, TypeAlias
 
 import dask.array as da
@@ -13,7 +14,8 @@ import xarray as xr
 from daskwfcm.data.attributes import GRID_AXIS, WINDOW
 from daskwfcm.data.dimensions import CLUSTER, OBJECT
 from daskwfcm.data.labelling import flatten
-from daskwfcm.engine.blocks import Array
+from daskwfcm.engine.blocks import Array, Blocks
+from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, listing
 
 Axis: TypeAlias = Literal["x", "y", "z", "time"]
@@ -39,6 +41,7 @@ _CELL_DIMS = {
 }
 _ID_NAME = re.compile(r"(station|site|location|platform|buoy)_?(id|name)?", re.IGNORECASE)
 _INSPECTED = 2**18  # Keys without a mark are guessed from this many objects.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # It is odd, so that the order of keys counts in a hash.
 
 
 class NoWindowsError(InputError):
@@ -278,6 +281,23 @@ def key_hashes(values: np.ndarray) -> np.ndarray:
     return pd.util.hash_array(flat).reshape(values.shape)
 
 
+def joint_hashes(objects: xr.DataArray, names: Sequence[Hashable]) -> Array:
+    """(N,) a number that objects share if they agree in all of these coordinates."""
+    joint = None
+    for name in names:
+        coord = objects[name]
+        if coord.chunks is not None:
+            hashes = coord.data.map_blocks(key_hashes, meta=np.empty((0,) * coord.ndim, np.uint64))
+        else:
+            hashes = key_hashes(coord.values)
+        own = per_object(objects, xr.DataArray(hashes, dims=coord.dims))
+        joint = own if joint is None else joint * _MIXER + own
+    if joint is None:
+        zero = xr.DataArray(np.uint64(0))
+        return per_object(objects, zero if objects.chunks is None else zero.chunk())
+    return joint
+
+
 class StoredCoordinate(Protocol):
     """An array in a store, in which times are counts with a ``calendar`` attribute."""
 
@@ -336,3 +356,44 @@ def labels_at(
             variable = coord.variable.to_base_variable()
             labels[header] = variable.isel(picks, missing_dims="ignore").values
     return pd.DataFrame(labels, pd.RangeIndex(len(positions)))
+
+
+def _as_value_of(coord: xr.DataArray, value: object) -> object:
+    """A user's label in the coordinate's own type. A time without a zone is on its clock."""
+    if coord.dtype.kind != "M":
+        return np.array(value, coord.dtype) if coord.dtype.kind == "f" else value
+    time, zone = pd.Timestamp(value), zone_of(coord)  # type: ignore[arg-type]
+    if time.tz is None and zone is not None and not isinstance(value, np.datetime64):
+        time = time.tz_localize(zone)
+    return time.to_datetime64()
+
+
+def positions_of(objects: xr.DataArray, label: Hashable | Mapping[Hashable, Any]) -> np.ndarray:
+    """The positions of the first few objects that have an id, or some values of coordinates.
+
+    Objects without ids go by their positions.
+    """
+    coords = object_coordinates(objects)
+    if not isinstance(label, Mapping):
+        if objects.ndim == 1 and objects.dims[0] in coords:
+            label = {objects.dims[0]: label}
+        else:
+            is_position = isinstance(label, int | np.integer) and 0 <= label < objects.size
+            return np.array([label] if is_position else [], np.int64)
+    if not label or not set(label) <= set(coords):
+        return np.empty(0, np.int64)
+    try:
+        wanted = {name: _as_value_of(coords[name], value) for name, value in label.items()}
+    except (TypeError, ValueError):
+        return np.empty(0, np.int64)
+    fits = reduce(np.logical_and, (per_object(objects, coords[n]) == v for n, v in wanted.items()))
+    with Progress(False) as progress:
+        return Blocks.of(fits).reduce(_first_true, _first_few, None, progress, "Finding")
+
+
+def _first_true(start: int, fits: np.ndarray, _argument: None) -> np.ndarray:
+    return start + np.flatnonzero(fits)[:2]
+
+
+def _first_few(parts: list[np.ndarray], _argument: None) -> np.ndarray:
+    return np.concatenate(parts)[:2]

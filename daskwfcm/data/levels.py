@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from daskwfcm.errors import InputError
 
+MAX_LEVELS = 10_000
+
 
 def resolve_levels(levels: int | ArrayLike) -> np.ndarray:
     """Return the n midpoints for a count n, or the given levels once checked.
@@ -15,6 +17,10 @@ def resolve_levels(levels: int | ArrayLike) -> np.ndarray:
     if isinstance(levels, int | np.integer) and not isinstance(levels, bool):
         if levels < 1:
             raise InputError(f"levels={levels}: give a count of at least 1, or the levels.")
+        if levels > MAX_LEVELS:
+            raise InputError(
+                f"{levels:,} levels are more than the limit of {MAX_LEVELS:,}. Take fewer."
+            )
         return (np.arange(levels) + 0.5) / levels
     try:
         values = np.asarray(levels, dtype=np.float64)

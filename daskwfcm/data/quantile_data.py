@@ -32,6 +32,7 @@ from daskwfcm.data.labelling import (
     with_coords,
 )
 from daskwfcm.data.levels import resolve_levels
+from daskwfcm.data.relation import relations_of
 from daskwfcm.data.units import require_same_unit
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError, listing
@@ -182,6 +183,15 @@ class Quantiles:
         ours = set_aside(self.object_coords, [key for part in extra for key in part])
         return with_coords(xr.Variable((*self.object_dims, *coords), data), [ours, *extra], name)
 
+    @property
+    def counts(self) -> Array | None:
+        """(N, P) the readings behind each cell, if the data says."""
+        count = self.source.coords.get("count")
+        rest: Sizes = {VARIABLE: len(self.variables)}
+        if count is None or count.dtype.kind not in "iuf" or QUANTILE in count.dims:
+            return None
+        return flatten(count.variable, self.object_sizes, rest)
+
     def describe_object(self, position: int) -> str:
         """An object's labels and position, for a message."""
         coords = object_coordinates(self.objects)
@@ -200,6 +210,16 @@ class Quantiles:
                 f"Bring {own} to those levels with daskwfcm.regrid."
             )
         found = self.selected(like[VARIABLE].values.tolist(), other, own)
+        relations = zip(
+            found.variables, relations_of(like), relations_of(found.source), strict=True
+        )
+        for name, theirs, ours in relations:
+            if ours != theirs:
+                remedy = f"Give {theirs.call()}" if theirs else "Give the data as it was before"
+                raise InputError(
+                    f"In {other} the variable {name!r} is {theirs or 'not relative'}, but in {own} "
+                    f"it is {ours or 'not'}. {remedy}."
+                )
         units = (variable_texts(array, "units") for array in (like, found.source))
         for name, wanted, unit in zip(found.variables, *units, strict=True):
             require_same_unit(name, (wanted, other), (unit, own))
@@ -208,7 +228,7 @@ class Quantiles:
             if wanted and how and wanted != how:
                 raise InputError(
                     f"The variable {name!r} is {wanted!r} in {other}, but {how!r} in {own}. Ingest "
-                    "both with the same --difference, --per, --circular and --cycle."
+                    "both with the same --difference, --per, --circular, --steps and --cycle."
                 )
         return found
 

@@ -7,6 +7,7 @@ import xarray as xr
 from daskwfcm.data.arguments import whole_number
 from daskwfcm.data.dimensions import VARIABLE
 from daskwfcm.data.labelling import variable_texts
+from daskwfcm.data.relation import relations_of
 
 # Okabe and Ito's colours without their yellow, which is too faint for a line; then Paul Tol's.
 _COLORS = (
@@ -34,8 +35,18 @@ def with_units(name: object, long_name: object, units: object) -> str:
     return f"{long_name or name} [{units}]" if units else str(long_name or name)
 
 
+def unit_texts(array: xr.DataArray) -> list[str]:
+    """What follows a number of each variable: its unit, or what it is relative to."""
+    texts = variable_texts(array, "units")
+    for p, relation in enumerate(relations_of(array)):
+        if relation is not None:
+            link = f"{texts[p]} from".lstrip() if relation.subtract else "times"
+            texts[p] = f"{link} {relation.level}"
+    return texts
+
+
 def variable_labels(array: xr.DataArray) -> list[str]:
-    long_names, units = variable_texts(array, "long_name"), variable_texts(array, "units")
+    long_names, units = variable_texts(array, "long_name"), unit_texts(array)
     long_names = [text if long_names.count(text) == 1 else "" for text in long_names]
     return list(map(with_units, array[VARIABLE].values.tolist(), long_names, units))
 

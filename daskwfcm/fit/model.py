@@ -14,7 +14,7 @@ from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
 from daskwfcm.method.compression import Compression
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.solver.shortlist import Entry
-from daskwfcm.solver.tuning import LEAST_FOR_VERDICT
+from daskwfcm.solver.tuning import LEAST_FOR_VERDICT, TINY
 
 ARRAYS = ("prototypes", "weights", "relevance", "scale", "cluster_sizes")
 # The single numbers that users see of a fit: as attributes, in stores and in ``--json``.
@@ -86,6 +86,11 @@ class FittedModel:
     def metric(self) -> np.ndarray:
         """(c, P, 2) what multiplies each squared component distance."""
         return self.weights.values**self.weight_power / self.scale.values[:, None] ** 2
+
+    @property
+    def shared_metric(self) -> np.ndarray:
+        """(P, 2) one metric for all objects: the clusters' own, averaged by their sizes."""
+        return np.asarray(np.average(self.metric, axis=0, weights=self.shares + TINY))
 
     @property
     def centers(self) -> np.ndarray:

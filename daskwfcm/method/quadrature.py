@@ -43,14 +43,21 @@ class Quadrature:
         shape = main * centred + upper * np.roll(centred, -1, axis=-1)
         return np.concatenate([shape, middle + offset], axis=-1)
 
-    def restore(self, embedded: np.ndarray) -> np.ndarray:
-        """Quantiles (..., Q) from embedded rows (..., Q + 1), never decreasing."""
+    def _centred(self, embedded: np.ndarray) -> np.ndarray:
         size = len(self.levels)
         _, main, upper = self.bands
         centred = np.zeros(embedded.shape)
         for q in reversed(range(size)):
             centred[..., q] = (embedded[..., q] - upper[q] * centred[..., q + 1]) / main[q]
-        return np.maximum.accumulate(centred[..., :size], axis=-1) + embedded[..., size:]
+        return centred[..., :size]
+
+    def restore(self, embedded: np.ndarray) -> np.ndarray:
+        """Quantiles (..., Q) from embedded rows (..., Q + 1), never decreasing."""
+        return np.maximum.accumulate(self._centred(embedded), axis=-1) + embedded[..., -1:]
+
+    def restore_change(self, embedded: np.ndarray) -> np.ndarray:
+        """The change in quantiles (..., Q) that a change in embedded rows stands for."""
+        return self._centred(embedded) + embedded[..., -1:]
 
     def mean_and_spread(self, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each distribution in (..., Q)."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from daskwfcm.method.distances import component_squares
 from daskwfcm.method.objective import objective
 from daskwfcm.reductions.faults import require_sound
 
+Addable = TypeVar("Addable", float, np.ndarray)
 _ROWS_AT_ONCE = 1024  # bounds the memory of the embedded rows
 
 
@@ -55,8 +57,8 @@ def objective_of(
     return objective(rule.kernel.metric, sums.second, sums.noise, rule.kernel.noise)
 
 
-def add_up(parts: list[float], _rule: Assignment) -> float:
-    return sum(parts)
+def add_up(parts: list[Addable], _argument: object) -> Addable:
+    return sum(parts[1:], parts[0])
 
 
 def contributions(start: int, values: np.ndarray, rule: Assignment) -> np.ndarray:

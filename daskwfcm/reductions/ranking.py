@@ -54,3 +54,25 @@ def rank_block(start: int, values: np.ndarray, job: Ranking) -> np.ndarray:
     rows["runner_up_membership"] = memberships[kept, second]
     rows["runner_up_distance"] = distances[kept, second]
     return merge_rankings([rows], job)
+
+
+@dataclass(frozen=True)
+class Nearest:
+    rule: Assignment  # Its only prototype is the given object.
+    count: int
+    own_position: int | None
+
+
+def merge_nearest(parts: list[np.ndarray], job: Nearest) -> np.ndarray:
+    rows = np.concatenate(parts)
+    return rows[np.argsort(rows["distance"], kind="stable")[: job.count]]
+
+
+def nearest_block(start: int, values: np.ndarray, job: Nearest) -> np.ndarray:
+    distances, positions = job.rule.assign(start, values)[0][:, 0], start + np.arange(len(values))
+    kept = np.flatnonzero(~np.isnan(distances) & (positions != job.own_position))
+    kept = kept[np.argsort(distances[kept], kind="stable")[: job.count]]
+    columns = [("position", np.int64), ("distance", float), ("values", float, values.shape[1:])]
+    rows = np.empty(len(kept), columns)
+    rows["position"], rows["distance"], rows["values"] = start + kept, distances[kept], values[kept]
+    return rows

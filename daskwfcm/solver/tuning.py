@@ -144,6 +144,33 @@ OBJECTS_FOR_MEDIAN = 8192
 # ``noise="auto"`` is this multiple of the squared distance that holds this share of the objects.
 NOISE_FACTOR, NOISE_COVERAGE = 5, 0.9
 
+# Principal components
+
+# A scatter matrix with up to this many rows is summed whole, in one read. It then takes 8 MiB.
+WHOLE_SCATTER = 1024
+# A larger one is searched with this many directions beyond twice those wanted, which saves reads.
+SPARE_DIRECTIONS = 28
+# That search stops at this error, as a share of the largest eigenvalue, or after so many reads.
+LANCZOS_TOL, MOST_LANCZOS_READS = 1e-7, 20
+
+# Learning from labels. The first five were chosen on 12 real sets, and held on 12 others.
+
+# Each variable keeps its location and this many principal axes of its shape.
+SHAPE_AXES = 6
+# This share of the covariance is replaced by each variable's own dispersion, which is at least
+# the second share of its total.
+SHRINKAGE, LEAST_CLASS_DISPERSION = 0.05, 1e-3
+# With this many labels in a class, the labelled objects make half of its centre.
+LABELS_FOR_HALF = 5
+# The labelled objects make at least this share of the covariance.
+LABELS_IN_COVARIANCE = 0.3
+# More rounds let the classes drift from their labels towards whatever clusters the data has.
+LABELLING_ROUNDS = 8
+# The covariance has at most this many rows, so with many variables each keeps fewer axes.
+MOST_FEATURES = 2048
+# Labels are held out in this many folds. Of each class, so many labelled objects take part in that.
+FOLDS, LABELS_GATHERED = 5, 1024
+
 # Warnings
 
 # Nearly all is noise when the clusters hold less than this share of what the noise cluster does.

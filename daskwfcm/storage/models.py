@@ -35,6 +35,8 @@ MODEL_ARRAYS = ("prototypes", "weights", "scale", "cluster_sizes", "history")
 OPTIONAL_ARRAYS = ("init_prototypes", "relevance", "compression_median", "compression_width")
 # This attribute of a result has the version of the quantile store whose objects it took last.
 ASSIGNED = "daskwfcm_assigned"
+# A model store with this attribute holds a classifier.
+CLASSIFIER = "classifier"
 # Memberships depend on these arrays and facts of a model, and on no others.
 _DECIDING_ARRAYS = ("prototypes", "weights", "scale", "compression_median", "compression_width")
 _DECIDING_FACTS = ("m", "weight_power", "noise_distance")
@@ -152,7 +154,18 @@ def read_model(location: Location) -> xr.Dataset:
     if kind not in ("model", "result"):
         found = "holds quantiles, not a model" if kind else "is not a daskwfcm model"
         raise StoreError(f"{location} {found}. Give a store from model.save or `daskwfcm fit`.")
+    if CLASSIFIER in dataset.attrs:
+        raise StoreError(
+            f"{location} holds a classifier, and no clusters. Apply it with `daskwfcm classify "
+            "--model`, or open it with daskwfcm.load."
+        )
     names = [*MODEL_ARRAYS, *(name for name in OPTIONAL_ARRAYS if name in dataset)]
     model = dataset[names]
     scalars = [name for name, coord in model.coords.items() if not coord.ndim]
     return model.drop_vars(scalars).compute(scheduler="synchronous")
+
+
+def read_classifier(location: Location) -> xr.Dataset | None:
+    """The arrays of a classifier, loaded; None if the store holds anything else."""
+    dataset = open_store(location)
+    return dataset.compute(scheduler="synchronous") if CLASSIFIER in dataset.attrs else None

@@ -1,0 +1,1 @@
+"""Estimators that work on objects as points: principal components, and learning from labels."""
