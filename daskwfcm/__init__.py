@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from daskwfcm.fleet.history import changes, drift, transitions
     from daskwfcm.fleet.relative import relative
     from daskwfcm.ingest.arrays.from_samples import from_samples, to_grid
+    from daskwfcm.ingest.assets import attach
     from daskwfcm.ingest.from_distributions import from_distributions
     from daskwfcm.ingest.from_histograms import from_histograms
     from daskwfcm.ingest.regrid import regrid
@@ -43,6 +44,7 @@ __all__ = [
     "WassersteinFCM",
     "WassersteinPCA",
     "ambiguous",
+    "attach",
     "barycenter",
     "changes",
     "cluster",
@@ -91,6 +93,7 @@ _HOMES = {
     "fleet.history": ("changes", "drift", "transitions"),
     "fleet.relative": ("relative",),
     "ingest.arrays.from_samples": ("from_samples", "to_grid"),
+    "ingest.assets": ("attach",),
     "ingest.from_distributions": ("from_distributions",),
     "ingest.from_histograms": ("from_histograms",),
     "ingest.regrid": ("regrid",),

@@ -64,6 +64,8 @@ def _title(sources: list["Location"]) -> str:
     help="Clusters.",
 )
 @ingest.reading_options
+@modelling.assets_options
+@modelling.relative_options
 @modelling.choice_options(m="auto", weighting="auto")
 @modelling.model_options(compress="auto", missing="partial", seed=0)
 @modelling.checkpoint_option
@@ -92,6 +94,7 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
     from daskwfcm.storage.read import open_store
 
     reading = {name: flags.pop(name) for name in _READING}
+    preparation = modelling.Preparation.taken_from(flags)
     cluster_flags = [flags.pop(name) for name in ("scheduler", "workers", "memory_limit")]
     overwrite, progress, storage_options = (
         flags.pop("overwrite"),
@@ -130,6 +133,8 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
                 ingest.echo_summary(summary)
         variables = None if store is None else reading["variables"]  # ingest has picked them
         q = modelling.open_input(targets["quantiles"], variables, flags)
+        like = None if isinstance(flags["init"], str) else flags["init"].prototypes_
+        q = preparation.applied(q, progress, storage_options, like)
         warnings.simplefilter("ignore", FindingWarning)
         model = dw.cluster(q, **flags)
         fitted, attrs = fitted_model(model), {"sample_weight": flags["sample_weight"]}

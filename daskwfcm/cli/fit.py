@@ -19,6 +19,8 @@ from daskwfcm.literals import Auto
 @click.option("-o", "--output", required=True, metavar="RESULT", help="The zarr store to write.")
 @modelling.choice_options(m=1.5, weighting="joint")
 @modelling.variables_option
+@modelling.assets_options
+@modelling.relative_options
 @modelling.model_options()
 @modelling.checkpoint_option
 @common.run_options
@@ -51,6 +53,7 @@ def fit(
     from daskwfcm.fs.location import Location
     from daskwfcm.storage.output import Output
 
+    preparation = modelling.Preparation.taken_from(options)
     source, target = Location(store, storage_options), Location(output, storage_options)
     q = modelling.open_input(source, variables, options)
     result = Output(target, overwrite, inputs=(source,), progress=options["progress"])
@@ -60,6 +63,8 @@ def fit(
     clusters = 3 if isinstance(init, str) else len(init.prototypes_)
     model = WassersteinFCM(clusters if n_clusters is None else n_clusters, **options)
     with common.connect(scheduler, workers, memory_limit):
+        like = None if isinstance(init, str) else init.prototypes_
+        q = preparation.applied(q, options["progress"], storage_options, like)
         fitted = fitted_model(model.fit(q, sample_weight, storage_options=storage_options))
         save_result(fitted, q, result, source, {"sample_weight": sample_weight})
     if as_json:

@@ -1,12 +1,13 @@
 """The estimator's options as flags, and the description of a fitted model."""
 
+from dataclasses import dataclass, fields
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
 from daskwfcm.cli.common import Command, echo_table, list_option, stack
-from daskwfcm.literals import Algorithm, Constraint, Missing, Weighting
+from daskwfcm.literals import Algorithm, Constraint, Missing, Reference, Weighting
 
 if TYPE_CHECKING:  # these are slow to import, and ``--help`` needs none of them
     import xarray as xr
@@ -48,6 +49,20 @@ dimension_options = stack(
     click.option("--quantile-dim", metavar="DIM", help="The store's name for 'quantile'."),
 )
 variables_option = list_option("--variables", help="Use only these variables.")
+on_option = list_option("--on", help="Join that table by these keys, as in station=id.")
+assets_options = stack(
+    click.option("--assets", metavar="FILE", help="Join this table's columns to the objects."),
+    on_option,
+)
+relative_options = stack(
+    click.option(
+        "--relative",
+        type=click.Choice(get_args(Reference)),
+        help="Divide by each sensor's own mean, or by its peers' median in the same window.",
+    ),
+    list_option("--by", help="With --relative peers: the coordinates that peers share."),
+    click.option("--subtract", is_flag=True, help="With --relative: subtract, and do not divide."),
+)
 checkpoint_option = click.option(
     "--checkpoint", metavar="FILE", help="Save state after each pass, and resume from it."
 )
@@ -136,6 +151,21 @@ def resolve_init(init: str, storage_options: dict[str, Any] | None) -> "str | Wa
     return init if init in SEEDERS else load(init, storage_options=storage_options)
 
 
+def format_of(output: "Location") -> str:
+    """The suffix of an output that may be a store or a table."""
+    from daskwfcm.errors import InputError
+    from daskwfcm.fs.atomic_file import suffix_of
+    from daskwfcm.storage.export import SUFFIXES
+
+    suffix = suffix_of(output.path)
+    if suffix not in (".zarr", *SUFFIXES):
+        raise InputError(
+            f"The output {output} does not say which format to write. End its name with .zarr, "
+            ".parquet or .csv."
+        )
+    return suffix
+
+
 def check_checkpoint(
     path: str | None, stores: list["Location"], storage_options: dict[str, Any] | None
 ) -> None:
@@ -162,6 +192,59 @@ def open_input(
         wanted = [typed.get(name, name) for name in variables]
         quantiles = quantiles.selected(wanted, "--variables", "the store")
     return quantiles.source
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """What ``assets_options`` and ``relative_options`` ask to be done to the stored quantiles."""
+
+    assets: str | None = None
+    on: list[str] | None = None
+    relative: Reference | None = None
+    by: list[str] | None = None
+    subtract: bool = False
+
+    @classmethod
+    def taken_from(cls, flags: dict[str, Any]) -> "Preparation":
+        """Remove these flags from those of a command."""
+        taken = cls(**{f.name: flags.pop(f.name) for f in fields(cls) if f.name in flags})
+        if taken.on and taken.assets is None:
+            raise click.UsageError("--on says how to join a table. Give --assets FILE too.")
+        if taken.by and taken.relative != "peers":
+            raise click.UsageError("--by says who is a peer. Give --relative peers too.")
+        if taken.subtract and taken.relative is None:
+            raise click.UsageError("--subtract needs a level. Give --relative own or peers too.")
+        return taken
+
+    def applied(
+        self,
+        q: "xr.DataArray",
+        progress: bool | None,
+        storage_options: Mapping[str, Any] | None,
+        like: "xr.DataArray | None" = None,
+    ) -> "xr.DataArray":
+        """``like`` holds a model's prototypes: the data is made relative as that model's was."""
+        import daskwfcm as dw
+        from daskwfcm.fleet.relative import treated_like
+
+        if self.assets is not None:
+            q = dw.attach(q, self.assets, self.on, storage_options=storage_options)
+        if self.relative is not None:
+            q = dw.relative(
+                q,
+                self.relative,
+                by=self.by,
+                subtract=self.subtract,
+                progress=progress,
+                object_dim=q.dims[:-2],
+            )
+        return q if like is None else treated_like(like, q, progress)
+
+
+def open_for(model: "FittedModel", location: "Location") -> "xr.DataArray":
+    """The store's quantiles, made relative as the model's were."""
+    q = open_input(location, None, model.parameters)
+    return Preparation().applied(q, model.progress, None, model.prototypes)
 
 
 def facts(model: "FittedModel") -> dict[str, object]:

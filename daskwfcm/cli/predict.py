@@ -22,6 +22,7 @@ from daskwfcm.literals import Missing
     "[default: as the model was fitted]",
 )
 @append_options
+@modelling.assets_options
 @modelling.dimension_options
 @common.run_options
 def predict(
@@ -63,13 +64,9 @@ def predict(
     from daskwfcm.storage.export import SUFFIXES, write_table
     from daskwfcm.storage.output import Output
 
+    preparation = modelling.Preparation.taken_from(options)
     source, origin, target = (Location(p, storage_options) for p in (store, model_store, output))
-    inputs, suffix = (source, origin), suffix_of(output)
-    if suffix not in (".zarr", *SUFFIXES):
-        raise InputError(
-            f"The output {target} does not say which format to write. End its name with .zarr, "
-            ".parquet or .csv."
-        )
+    inputs, suffix = (source, origin), modelling.format_of(target)
     # A result may take more objects under its own model.
     apart = (source,) if append and str(origin) == str(target) else inputs
     result = Output(target, overwrite, append, replace, apart, progress)
@@ -82,13 +79,14 @@ def predict(
     model.set_params(**{name: value for name, value in options.items() if value is not None})
     fitted = fitted_model(model)
     q = modelling.open_input(source, None, fitted.parameters)
-    assigned = Prediction.of(fitted, q).arrays()
-    objects, clusters = assigned["labels"].size, fitted.n_clusters
     if suffix == ".zarr":
         result.check("result")
     else:
         check_file(target, overwrite, inputs)
     with common.connect(scheduler, workers, memory_limit):
+        q = preparation.applied(q, progress, storage_options, fitted.prototypes)
+        assigned = Prediction.of(fitted, q).arrays()
+        objects, clusters = assigned["labels"].size, fitted.n_clusters
         if suffix == ".zarr":
             growth = save_result(fitted, q, result, source)
             objects = growth.added + growth.replaced if append else objects

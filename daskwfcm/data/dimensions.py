@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 OBJECT, VARIABLE, QUANTILE = "object", "variable", "quantile"
+CLASS = "class"
 CLUSTER, COMPONENT = "cluster", "component"
 Data: TypeAlias = xr.DataArray | xr.Dataset
 Dims: TypeAlias = str | Sequence[str] | None

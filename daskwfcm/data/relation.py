@@ -1,5 +1,6 @@
 """What a variable has been made relative to. Data and models record it in a coordinate."""
 
+from daskwfcm.literals import Reference
 import json
 import re
 from dataclasses import dataclass
@@ -10,7 +11,6 @@ import xarray as xr
 from daskwfcm.data.labelling import variable_texts
 
 RELATIVE = "relative"  # This is the name of the coordinate, which lies along the variables.
-Reference: TypeAlias = Literal["own", "peers"]
 _LEVELS: dict[Reference, str] = {"own": "its own mean", "peers": "its peers' median"}
 
 

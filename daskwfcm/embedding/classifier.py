@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from daskwfcm.data.arguments import MAX_CLUSTERS
 from daskwfcm.data.coordinates import key_hashes
 from daskwfcm.data.dimensions import (
+    CLASS,
     COMPONENT,
     QUANTILE,
     VARIABLE,
@@ -42,10 +43,9 @@ from daskwfcm.reductions.embedding import Embedding, flat
 from daskwfcm.solver import discriminant, tails, tuning
 from daskwfcm.solver.discriminant import UNLABELLED, Discriminant, Examples
 from daskwfcm.solver.problem import variance_beyond_rounding
-from daskwfcm.storage.models import CLASSIFIER, read_classifier, write_model
+from daskwfcm.storage.models import CLASSIFIER, read_classifier, write_model, write_result
 from daskwfcm.storage.output import Output
 
-CLASS = "class"
 Labels = PerObject | Mapping[Any, Any] | str
 
 
@@ -215,7 +215,7 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         DataArray (object)
             It is lazy if ``q`` is. An object without data has −1, or "" among classes of text.
         """
-        return likeliest_classes(self.predict_proba(q))
+        return _likeliest(self.predict_proba(q))
 
     def score(self, q: Data, y: Labels, sample_weight: SampleWeight = None) -> float:
         """Give the accuracy on the objects that have a label and data, in one read.
@@ -247,6 +247,7 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         self,
         store: Target,
         *,
+        data: Data | None = None,
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
@@ -255,17 +256,32 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         Parameters
         ----------
         store : path or URL
+        data : quantile data, optional
+            The store then also gets ``labels`` and ``probabilities`` for these objects.
         overwrite : bool
             Replace a model that is already there.
         storage_options : dict, optional
             fsspec options for a URL.
         """
         check_is_fitted(self)
-        location = Location(store, storage_options)
-        write_model(self._stored, Output(location, overwrite, progress=self.progress))
+        output = Output(Location(store, storage_options), overwrite, progress=self.progress)
+        if data is None:
+            write_model(self._stored, output)
+        else:
+            save_classes(self, data, output)
 
 
-def likeliest_classes(probabilities: xr.DataArray) -> xr.DataArray:
+def assigned_by(model: WassersteinClassifier, q: Data) -> dict[str, xr.DataArray]:
+    """Probabilities and labels that share one read."""
+    probabilities = model.predict_proba(q)
+    return {"probabilities": probabilities, "labels": _likeliest(probabilities)}
+
+
+def save_classes(model: WassersteinClassifier, q: Data, output: Output) -> None:
+    write_result(model._stored, assigned_by(model, q), output, None)
+
+
+def _likeliest(probabilities: xr.DataArray) -> xr.DataArray:
     classes = np.array(probabilities[CLASS].values.tolist())
     names = np.append(classes, "" if classes.dtype.kind == "U" else UNLABELLED)
     labels: xr.DataArray = xr.apply_ufunc(
@@ -365,7 +381,7 @@ def _hashes(quantiles: Quantiles, groups: PerObject | str | None) -> Array | Non
 
 
 def _embedding(raw: Setting, compress: bool) -> Embedding:
-    """Each variable gets a dispersion of 1, and keeps its location and the main axes of its shape."""
+    """Give each variable a dispersion of 1, and keep its location and its main axes of shape."""
     quantiles, quadrature = raw.quantiles, raw.quadrature
     variables, size = len(quantiles.variables), len(quantiles.levels)
     if variables > tuning.MOST_FEATURES:

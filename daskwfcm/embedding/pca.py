@@ -96,10 +96,6 @@ class WassersteinPCA(BaseEstimator):
         self.variable_dim = variable_dim
         self.quantile_dim = quantile_dim
 
-    def _read(self, q: Data) -> Quantiles:
-        names = ("object_dim", "variable_dim", "quantile_dim")
-        return Quantiles.of(q, *(getattr(self, n) or getattr(self.model, n, None) for n in names))
-
     def fit(self, q: Data, y: object = None, sample_weight: SampleWeight = None) -> Self:  # noqa: ARG002
         """Find the components.
 
@@ -114,7 +110,7 @@ class WassersteinPCA(BaseEstimator):
         -------
         WassersteinPCA
         """
-        quantiles = self._read(q)
+        quantiles = read_for(self, q)
         model = None if self.model is None else fitted_model(self.model)
         if model is not None:
             if self.standardize:
@@ -183,7 +179,7 @@ class WassersteinPCA(BaseEstimator):
             The scores, lazy if ``q`` is. An object without data has NaN.
         """
         check_is_fitted(self)
-        quantiles = self._read(q).matched(self.mean_, "the components")
+        quantiles = read_for(self, q).matched(self.mean_, "the components")
         job = Projection(embedding_from(self._space, self.mean_), self._space["directions"].values)
         numbers = self.components_[PC].values
         scores = Blocks.of(quantiles.values).map(scores_block, job, numbers.shape, np.float64)
@@ -230,3 +226,17 @@ class WassersteinPCA(BaseEstimator):
         # scikit-learn would also clone the model, and so forget its fit.
         clone = BaseEstimator.__sklearn_clone__(copy.copy(self).set_params(model=None))
         return clone.set_params(model=self.model)
+
+
+def read_for(pca: WassersteinPCA, q: Data) -> Quantiles:
+    names = ("object_dim", "variable_dim", "quantile_dim")
+    return Quantiles.of(q, *(getattr(pca, n) or getattr(pca.model, n, None) for n in names))
+
+
+def fitted_components(pca: WassersteinPCA) -> np.ndarray:
+    """(k, P) the share of each component that lies in each variable."""
+    if not isinstance(pca, WassersteinPCA):
+        raise InputError(f"Expected a fitted WassersteinPCA, got {type(pca).__name__}.")
+    check_is_fitted(pca)
+    squares = pca._space["directions"].values.T ** 2
+    return np.asarray(squares.reshape(*pca.components_.shape[:2], -1).sum(axis=2))

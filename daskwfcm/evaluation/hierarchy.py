@@ -50,7 +50,7 @@ def hierarchy(model: WassersteinFCM) -> np.ndarray:
     for step in range(count - 1):
         a, b = np.unravel_index(costs.argmin(), costs.shape)
         rows.append([*sorted(names[[a, b]]), np.sqrt(max(costs[a, b], 0)), leaves[a] + leaves[b]])
-        # The formula of Lance and Williams gives the costs of the joined cluster, which takes a's place.
+        # The joined cluster takes a's place, with costs by the formula of Lance and Williams.
         joined = (sizes[a] + sizes) * costs[a] + (sizes[b] + sizes) * costs[b] - sizes * costs[a, b]
         costs[a] = costs[:, a] = joined / (sizes[a] + sizes[b] + sizes)
         costs[b] = costs[:, b] = np.inf

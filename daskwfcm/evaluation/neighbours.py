@@ -37,8 +37,8 @@ def _one_object(
         if len(found) != 1:
             problem = "several objects" if len(found) else "no object"
             raise InputError(
-                f"{what}={given!r} fits {problem}. Give an object's id, or a dict of as many of its "
-                f"coordinates as it takes; those are {list(object_coordinates(quantiles.objects))}."
+                f"{what}={given!r} fits {problem}. Give an object's id, or a dict with enough of "
+                f"its coordinates, which are {list(object_coordinates(quantiles.objects))}."
             )
         return np.asarray(quantiles.values[found[0] : found[0] + 1]), int(found[0])
     other = Prediction.of(prediction.model, given).quantiles

@@ -1,5 +1,6 @@
 """Make objects relative to their sensor's own level, or to that of their peers."""
 
+from daskwfcm.literals import Reference
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from itertools import accumulate
@@ -22,7 +23,7 @@ from daskwfcm.data.coordinates import (
 from daskwfcm.data.dimensions import VARIABLE, Data, Dims
 from daskwfcm.data.labelling import variable_texts
 from daskwfcm.data.quantile_data import Quantiles
-from daskwfcm.data.relation import RELATIVE, Reference, Relation, relations_of
+from daskwfcm.data.relation import RELATIVE, Relation, relations_of
 from daskwfcm.engine.blocks import Array, Blocks, block_bytes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
@@ -258,8 +259,13 @@ def treated_like(prototypes: xr.DataArray, q: xr.DataArray, progress: bool | Non
         if relation is not None and name in raw:
             wanted[relation].append(name)
     for how, variables in wanted.items():
-        by = how.by or None
         q = relative(
-            q, how.to, by=by, subtract=how.subtract, variables=variables, progress=progress
+            q,
+            how.to,
+            by=how.by or None,
+            subtract=how.subtract,
+            variables=variables,
+            progress=progress,
+            object_dim=q.dims[:-2],
         )
     return q

@@ -16,7 +16,8 @@ except ModuleNotFoundError as error:
 
 from daskwfcm.display.style import cluster_color
 from daskwfcm.plot.curves import prototypes, pyramids
-from daskwfcm.plot.fits import convergence, relevance, sweep, weights
+from daskwfcm.plot.embedding import components, scores
+from daskwfcm.plot.fits import convergence, dendrogram, relevance, sweep, weights
 from daskwfcm.plot.histories import changes, drift, transitions
 from daskwfcm.plot.objects import cluster_map, memberships, timeline
 
@@ -24,12 +25,15 @@ __all__ = [
     "changes",
     "cluster_color",
     "cluster_map",
+    "components",
     "convergence",
+    "dendrogram",
     "drift",
     "memberships",
     "prototypes",
     "pyramids",
     "relevance",
+    "scores",
     "sweep",
     "timeline",
     "transitions",

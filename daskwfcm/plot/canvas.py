@@ -28,7 +28,9 @@ def literal(text: object, width: int = 40) -> str:
     return textwrap.fill(printable, width, max_lines=3, placeholder="…").replace("$", r"\$")
 
 
-def panels(ax: Panels, count: int, size: tuple[float, float], what: str = "") -> np.ndarray:
+def panels(
+    ax: Panels, count: int, size: tuple[float, float], what: str = "", most_columns: int = 4
+) -> np.ndarray:
     """``count`` Axes in a flat array: the caller's, or new ones of ``size`` inches each."""
     if ax is not None and not isinstance(ax, Sheet):
         axes = np.array(ax, object).ravel()
@@ -42,7 +44,7 @@ def panels(ax: Panels, count: int, size: tuple[float, float], what: str = "") ->
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    rows = math.ceil(count / 4)
+    rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
     figure.set_layout_engine("constrained")
     figure.set_size_inches(size[0] * columns, size[1] * rows + 0.4)

@@ -1,5 +1,8 @@
 """What a fit learned and how it went: relevance, weights, the objective, and a sweep's indices."""
 
+from scipy.cluster.hierarchy import dendrogram as linkage_tree
+from daskwfcm.evaluation.hierarchy import hierarchy
+from daskwfcm.display.style import cluster_color
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -73,7 +76,7 @@ def relevance(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     panel.set(xlim=(0, 1.08), ylim=(len(order) - 0.4, -0.6), xticks=np.linspace(0, 1, 5))
     panel.xaxis.set_major_formatter(PercentFormatter(1))
     panel.tick_params(axis="y", length=0)
-    top = f" (the top {len(order)} of {len(shares)} variables)" * (len(order) < len(shares))
+    top = f" (the top {len(order)} of {len(shares)} variables)" if len(order) < len(shares) else ""
     panel.set_xlabel(f"share of the dispersion that the clusters explain{top}")
     legend(ax, panel, swatches(COMPONENTS, _COMPONENT_COLORS), segmentation_note(fitted))
     return panel
@@ -143,6 +146,38 @@ def convergence(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     panel.set(xlabel="iteration", ylabel="objective J", xlim=(0.5, max(len(history), 1) + 0.5))
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 10))
+    return panel
+
+
+def dendrogram(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
+    """Draw how the clusters join in ``daskwfcm.hierarchy``. Long branches part real differences.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> ax = dw.plot.dendrogram(dw.WassersteinFCM(8, random_state=0).fit(q))
+    """
+    fitted, tree = fitted_model(model), linkage_tree(hierarchy(model), no_plot=True)
+    leaves = tree["leaves"]
+    (panel,) = panels(ax, 1, (7, 0.9 + 0.28 * max(len(leaves), 5)))
+    for places, heights in zip(tree["icoord"], tree["dcoord"], strict=True):
+        panel.plot(heights, (np.array(places) - 5) / 10, color="0.3")  # SciPy's leaves are 10 apart.
+    rows = np.arange(len(leaves))
+    panel.scatter(0 * rows, rows, 60, list(map(cluster_color, leaves)), zorder=3, clip_on=False)
+    panel.set_yticks(rows, [literal(f"cluster {i} ({fitted.shares[i]:.0%})", 60) for i in leaves])
+    panel.set(xlim=(0, None), ylim=(len(leaves) - 0.5, -0.5), xlabel="distance at which they join")
+    panel.tick_params(axis="y", length=0, pad=8)
+    panel.spines["left"].set_visible(False)
     return panel
 
 

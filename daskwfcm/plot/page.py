@@ -1,5 +1,6 @@
 """One self-contained page about a model or a result."""
 
+from daskwfcm.fleet.relative import treated_like
 import base64
 import io
 import warnings
@@ -92,6 +93,7 @@ def examine(model: WassersteinFCM, result: xr.Dataset, data: Location | None) ->
     try:
         fitted = fitted_model(model)
         q = read_quantiles(open_data(data), fitted.parameters).source
+        q = treated_like(fitted.prototypes, q, fitted.progress)
         if stored is not None:
             _require_same(fitted, q, stored)
         weight = None if stored is None else result.attrs.get("sample_weight")

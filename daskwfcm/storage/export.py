@@ -21,7 +21,7 @@ from daskwfcm.data.coordinates import (
     per_object,
     zone_of,
 )
-from daskwfcm.data.dimensions import CLUSTER
+from daskwfcm.data.dimensions import CLASS, CLUSTER
 from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array, Blocks, block_bytes, merged_sizes
 from daskwfcm.engine.progress import Progress
@@ -39,11 +39,13 @@ def _columns(
     assigned: Mapping[str, xr.DataArray],
 ) -> tuple[dict[str, Array], dict[str, tzinfo | None]]:
     """The (N,) values of each column, and the zones of those that hold times."""
-    labels, memberships = assigned["labels"], assigned["memberships"]
-    sizes = object_sizes(labels)
-    shares = flatten(memberships.variable, sizes, {CLUSTER: memberships.sizes[CLUSTER]})
-    ours = {CLUSTER: flatten(labels.variable, sizes, {})}
-    ours |= {f"membership_{i}": shares[:, i] for i in range(shares.shape[1])}
+    labels, sizes = assigned["labels"], object_sizes(assigned["labels"])
+    of_clusters = "memberships" in assigned
+    dim, word = (CLUSTER, "membership") if of_clusters else (CLASS, "probability")
+    array = assigned["memberships" if of_clusters else "probabilities"]
+    shares = flatten(array.variable, sizes, {dim: array.sizes[dim]})
+    ours = {dim: flatten(labels.variable, sizes, {})}
+    ours |= {f"{word}_{name}": shares[:, i] for i, name in enumerate(array[dim].values.tolist())}
     if "noise" in assigned:
         ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
     coords, zones = object_coordinates(labels), {}
@@ -57,9 +59,10 @@ def _columns(
 
 
 def _batches(columns: dict[str, Array], progress: Progress) -> Iterator[list[np.ndarray]]:
-    """The columns' values, a few blocks at a time. The blocks are those of the labels."""
-    labels, *arrays = (columns[CLUSTER], *columns.values())
-    blocks = Blocks.of(labels).sizes if not isinstance(labels, da.Array) else labels.chunks[0]
+    """The columns' values, a few blocks at a time. The blocks are those of the memberships."""
+    arrays = list(columns.values())
+    shares = arrays[-1]
+    blocks = shares.chunks[0] if isinstance(shares, da.Array) else Blocks.of(shares).sizes
     sizes = merged_sizes(blocks, max(1, block_bytes() // (8 * len(columns))))
     progress.stage("Writing", sum(sizes), unit="row")
     for first, last in pairwise([0, *accumulate(sizes)]):

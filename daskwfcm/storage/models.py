@@ -87,7 +87,7 @@ def write_result(
     labels, dataset = assigned["labels"], _result(model, assigned, source)
     steps: dict[Any, int] = {}
     if labels.ndim:
-        row = 8 * model.sizes[CLUSTER] * math.prod(labels.shape[1:])
+        row = 8 * len(model["prototypes"]) * math.prod(labels.shape[1:])
         # One task then reads a block, assigns it and writes it, with no data moved in between.
         sizes = labels.chunks[0] if labels.chunks else ()
         even = len(set(sizes[:-1])) == 1 and sizes[-1] <= sizes[0]
@@ -168,4 +168,7 @@ def read_model(location: Location) -> xr.Dataset:
 def read_classifier(location: Location) -> xr.Dataset | None:
     """The arrays of a classifier, loaded; None if the store holds anything else."""
     dataset = open_store(location)
-    return dataset.compute(scheduler="synchronous") if CLASSIFIER in dataset.attrs else None
+    if CLASSIFIER not in dataset.attrs:
+        return None
+    model = dataset.drop_dims(dataset["labels"].dims) if "labels" in dataset else dataset
+    return model.compute(scheduler="synchronous")

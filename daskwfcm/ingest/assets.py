@@ -1,0 +1,268 @@
+"""Join a small table about the objects, such as each sensor's site, by their keys."""
+
+import io
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from daskwfcm.data.attributes import GRID_AXIS
+from daskwfcm.data.coordinates import Keys, zone_of
+from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
+from daskwfcm.errors import InputError, counted, listing, warn
+from daskwfcm.ingest.columns import Header, several, split_alias
+from daskwfcm.ingest.files import ARRAYS, File, Path, find_files, sheet_names
+from daskwfcm.ingest.result import key_name
+from daskwfcm.ingest.tables.formats.csv_dialect import records
+from daskwfcm.ingest.tables.formats.csv_plan import error_handler, read_head
+from daskwfcm.ingest.tables.formats.jsonl import json_records
+from daskwfcm.ingest.tables.formats.parquet import open_parquet
+from daskwfcm.ingest.tables.layout import Spelling
+from daskwfcm.ingest.tables.numbers import numbers_under_any_mark
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+_NO_ROW = -1
+
+
+@dataclass(frozen=True)
+class Join:
+    columns: pd.DataFrame  # These are the table's columns other than its keys.
+    rows: xr.DataArray  # This is each object's row in them, or _NO_ROW.
+
+    def column(self, name: Hashable) -> xr.Variable:
+        """Each object's value. One without a row has NaN, NaT or an empty text."""
+        values = _with_gap(self.columns[name])
+        taken = xr.apply_ufunc(
+            values.take, self.rows.variable, dask="parallelized", output_dtypes=[values.dtype]
+        )
+        return xr.Variable(taken.dims, taken.data)
+
+
+def attach(
+    q: Labelled,
+    table: pd.DataFrame | Path,
+    on: Keys = None,
+    *,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Labelled:
+    """Add the columns of a table to the objects, as coordinates.
+
+    Use it for what is known about each sensor: its site, model or tariff. The table is held in
+    memory, and the new coordinates are lazy if the objects' keys are.
+
+    Parameters
+    ----------
+    q : quantile data
+    table : DataFrame, path or URL
+        It has a row for each sensor, or for each object. A file may be CSV, Parquet, JSON Lines or
+        the first sheet of a workbook.
+    on : str or list of str, optional
+        The coordinates to join by. The default is those of the objects' keys that the table has.
+        ``"time=date"`` joins the coordinate ``time`` to the column ``date``.
+    storage_options : dict, optional
+        fsspec options for a URL.
+
+    Returns
+    -------
+    DataArray or Dataset
+        An object that has no row gets NaN, or an empty text.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> log = pd.DataFrame({"meter": ["a", "a", "b", "b"], "kWh": [1.0, 3.0, 2.0, 5.0]})
+    >>> tariffs = pd.DataFrame({"meter": ["b", "a"], "tariff": ["night", "flat"]})
+    >>> attach(dw.from_table(log, "meter", "kWh"), tariffs)["tariff"].values.tolist()
+    ['flat', 'night']
+    """
+    found = join(q, table, on, storage_options)
+    return q.assign_coords({key_name(name): found.column(name) for name in found.columns})
+
+
+def join(
+    q: xr.DataArray | xr.Dataset,
+    table: pd.DataFrame | Path,
+    on: Keys,
+    storage_options: Mapping[str, Any] | None,
+) -> Join:
+    selectors = [str(name) for name in several(on)] or _key_names(q)
+    if isinstance(table, pd.DataFrame):
+        where, frame = "The table", table.reset_index(drop=table.index.names == [None])
+    else:
+        file, *others = find_files(table, storage_options)
+        if others:
+            raise InputError(f"{table} names {1 + len(others):,} files. Give one table.")
+        if file.kind() == "workbook":
+            with file.open("text") as stream:
+                file = replace(file, sheet=sheet_names(stream, file.name)[0])
+        where, frame = file.name, _read(file, selectors)
+    header, keys = Header(frame.columns), {}
+    for selector in selectors:
+        name, place = split_alias(selector)[0] or selector, header.one(selector, where)
+        if on is not None and name not in q.coords:
+            raise InputError(f"on= (--on) names {name!r}, but the keys are {listing(_key_names(q))}.")
+        if place is not None:
+            keys[name] = place
+        elif on is not None:
+            raise header.lacks(selector, where)
+    if not keys:
+        raise _no_key(where, selectors)
+    rest = frame.iloc[:, [at for at in range(frame.shape[1]) if at not in keys.values()]]
+    rest = rest.loc[:, [bool(str(name).strip()) for name in rest.columns]]
+    if rest.columns.empty or rest.columns.has_duplicates:
+        raise InputError(
+            f"Beside its keys, {where} needs columns with distinct names; it has "
+            f"{listing(rest.columns) or 'none'}. Add or rename them."
+        )
+    typed = {name: _as_keys(frame.iloc[:, at], q[name], where) for name, at in keys.items()}
+    fresh = ~pd.concat([pd.DataFrame(typed), rest], axis=1).astype(str).duplicated().to_numpy()
+    index = pd.MultiIndex.from_arrays([values[fresh] for values in typed.values()])
+    if index.has_duplicates:
+        raise InputError(
+            f"{where} has rows that differ for {_shown(keys, index[index.duplicated()][0])}. Keep "
+            "one of them, or name more keys with on= (--on), as in 'station,time=date'."
+        )
+    rows = xr.apply_ufunc(
+        _rows_of,
+        *(_plain(q[name]) for name in keys),
+        kwargs={"index": index},
+        dask="parallelized",
+        output_dtypes=[np.int64],
+    )
+    _check_matches(rows, index, list(keys), where)
+    columns = rest[fresh] if isinstance(table, pd.DataFrame) else rest[fresh].apply(_as_numbers)
+    return Join(columns, xr.DataArray(rows))
+
+
+def _key_names(q: xr.DataArray | xr.Dataset) -> list[str]:
+    """The coordinates that may identify objects. Numbers with fractions must be a grid's axes."""
+    return [
+        str(name)
+        for name, coord in q.coords.items()
+        if coord.ndim
+        and not {VARIABLE, QUANTILE, CLUSTER} & set(coord.dims)
+        and (coord.dtype.kind != "f" or GRID_AXIS in coord.attrs or name in q.dims)
+    ]
+
+
+def _no_key(where: str, names: Sequence[str]) -> InputError:
+    return InputError(
+        f"{where} has no column with the name of one of the objects' keys, which are "
+        f"{listing(names) or 'none'}. Rename one, or pair them with on= (--on), as in 'station=id'."
+    )
+
+
+def _shown(names: Sequence[str] | Mapping[str, int], values: tuple[object, ...]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in zip(names, values, strict=True))
+
+
+def _read(file: File, keys: Sequence[str]) -> pd.DataFrame:
+    """The table whose header has one of these keys. Fields of text stay text."""
+    kind = file.kind()
+    if kind in ARRAYS:
+        raise InputError(f"{file.name} holds arrays, not a table. Give a CSV or Parquet file.")
+    if kind == "parquet":
+        with open_parquet(file) as parquet:
+            frame = parquet.read().to_pandas()
+        return frame.reset_index(drop=frame.index.names == [None])
+    for key in keys:
+        try:
+            head = read_head(file, kind, [key], Spelling())
+        except InputError:
+            continue
+        if head is None:
+            raise InputError(f"{file.name} is empty. Give a table with a header and rows.")
+        with file.open(kind, head.start) as stream:
+            text = stream.read().decode(head.encoding, error_handler(head.encoding))
+        lines = itertools.islice(io.StringIO(text, newline=""), head.below, None)
+        if head.delimiter is None:
+            return pd.DataFrame(list(json_records(lines))).fillna("")
+        return _frame_of(records(lines, head.delimiter, strict=False), head.header, head.below, file)
+    raise _no_key(file.name, keys)
+
+
+def _frame_of(reader: Any, header: Header, first_line: int, file: File) -> pd.DataFrame:
+    width, rows = len(header.names), []
+    for record in reader:
+        fields = [field.strip() for field in record]
+        if any(fields[width:]) or any("\n" in field for field in fields):
+            raise InputError(
+                f"Line {first_line + reader.line_num:,} of {file.name} does not fit its header of "
+                f"{counted(width, 'column')}. Put quotes around a field that holds the delimiter, "
+                "and close each quote on its line."
+            )
+        if any(fields) and tuple(fields) != header.names:
+            rows.append((fields + [""] * width)[:width])
+    return pd.DataFrame(rows, columns=list(header.names), dtype=object)
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """A column of text as numbers, if all that it says are numbers. ``007`` is a code."""
+    if pd.api.types.infer_dtype(column) != "string" or column.str.match(r"0\d").any():
+        return column
+    said = ~column.fillna("").isin(["", "NA", "NaN", "nan", "null"]).to_numpy()
+    for numbers in numbers_under_any_mark(pa.array(column.tolist(), pa.string(), from_pandas=True)):
+        if said.any() and (np.abs(numbers[said]) < 2**53).all():
+            return pd.Series(numbers, column.index)
+    return column
+
+
+def _as_keys(column: pd.Series, coord: xr.DataArray, where: str) -> np.ndarray:
+    """A column in the type of the coordinate that it is joined to."""
+    kind = coord.dtype.kind
+    try:
+        if kind == "M":
+            times = pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601"))
+            if times.tz is None and zone_of(coord) is not None:
+                times = times.tz_localize(zone_of(coord))
+            return (times if times.tz is None else times.tz_convert(None)).to_numpy()
+        if kind in "iuf":
+            numbers = pd.to_numeric(column).to_numpy()
+            return np.asarray(numbers.astype(coord.dtype) if kind == "f" else numbers)
+    except (ValueError, TypeError) as error:
+        wanted = "dates such as 2024-03-01, in one zone" if kind == "M" else "numbers"
+        raise InputError(
+            f"The column {column.name!r} of {where} must hold {wanted}, as the objects' "
+            f"{coord.name!r} does ({str(error).splitlines()[0]}). Correct it."
+        ) from None
+    return column.astype(str).to_numpy(object)
+
+
+def _plain(coord: xr.DataArray) -> xr.Variable:
+    if zone_of(coord) is not None:
+        return xr.Variable(coord.dims, coord.variable.to_index().tz_convert(None).to_numpy())
+    return xr.Variable(coord.dims, coord.data if coord.chunks else np.asarray(coord.values))
+
+
+def _rows_of(*keys: np.ndarray, index: pd.MultiIndex) -> np.ndarray:
+    whole = np.broadcast_arrays(*keys)
+    flat = [key.ravel() if key.dtype.kind in "iufM" else key.ravel().astype(str) for key in whole]
+    return index.get_indexer(pd.MultiIndex.from_arrays(flat)).reshape(whole[0].shape)
+
+
+def _check_matches(rows: xr.Variable, index: pd.MultiIndex, keys: list[str], where: str) -> None:
+    uses = np.asarray(np.bincount(rows.data.ravel() - _NO_ROW, minlength=len(index) + 1))[1:]
+    if not uses.any():
+        first = f" Its first row is for {_shown(keys, index[0])}." if len(index) else ""
+        raise InputError(
+            f"No row of {where} is about one of the objects.{first} Spell the keys as the data does."
+        )
+    if not uses.all():
+        warn(
+            f"{counted(int((uses == 0).sum()), 'row')} of {where} fit no object, such as that for "
+            f"{_shown(keys, index[int(uses.argmin())])}. Check the spelling if they should."
+        )
+
+
+def _with_gap(column: pd.Series) -> np.ndarray:
+    """The values, followed by the one that stands for no row."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return np.append(pd.DatetimeIndex(column).tz_localize(None), np.datetime64("NaT"))
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return np.append(column.to_numpy(float, na_value=np.nan), np.nan)
+    return np.array(["" if pd.isna(value) else str(value) for value in (*column, None)])
