@@ -13,11 +13,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import workloads
 import xarray as xr
 from measuring import counting_store, print_table, seconds
 from sklearn.cluster import KMeans
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import adjusted_rand_score, rand_score
+from sklearn.neighbors import KNeighborsClassifier
 
 import daskwfcm as dw
 from tests import planting
@@ -27,10 +30,13 @@ SHARED = workloads.BEIJING.parent
 SEEDS = range(3)
 
 
-def k_means(q, n_clusters, seed):
+def standardized(q):
     flat = q.values.reshape(len(q), -1).astype(float)
-    flat = np.nan_to_num((flat - np.nanmean(flat, 0)) / np.maximum(np.nanstd(flat, 0), 1e-12))
-    return KMeans(n_clusters, n_init=10, random_state=seed).fit_predict(flat)
+    return np.nan_to_num((flat - np.nanmean(flat, 0)) / np.maximum(np.nanstd(flat, 0), 1e-12))
+
+
+def k_means(q, n_clusters, seed):
+    return KMeans(n_clusters, n_init=10, random_state=seed).fit_predict(standardized(q))
 
 
 def scores(q, truth, seed, index=adjusted_rand_score):
@@ -180,8 +186,105 @@ def reads():
     return rows
 
 
+def read_series(file, steps):
+    with np.load(file) as stored:
+        names, truth = stored["variables"].tolist(), np.unique_inverse(stored["labels"])[1]
+        readings = {
+            n: (("object", "time"), stored["readings"][..., p]) for p, n in enumerate(names)
+        }
+    return dw.from_samples(xr.Dataset(readings), steps=names if steps else None).compute(), truth
+
+
+def by_set(figures_of):
+    files = sorted((SHARED / "series").glob("*.npz"))
+    rows = [figures_of(file) for file in files]
+    named = [{"set": file.stem, **row} for file, row in zip(files, rows, strict=True)]
+    return [*named, {"set": "mean", **means(rows)}]
+
+
+def steps():
+    """Adjusted Rand index on raw series at the true number of clusters, with steps and without."""
+
+    def figures_of(file):
+        row = {}
+        for wanted, suffix in ((False, ""), (True, " with steps")):
+            q, truth = read_series(file, wanted)
+            c = truth.max() + 1
+            for name, labels_of in {
+                "KMeans": lambda seed, q=q, c=c: k_means(q, c, seed),
+                "cluster": lambda seed, q=q, c=c: dw.cluster(q, c, random_state=seed).predict(q),
+            }.items():
+                row[name + suffix] = np.mean(
+                    [adjusted_rand_score(truth, labels_of(s)) for s in SEEDS]
+                )
+        return row
+
+    return by_set(figures_of)
+
+
+def few_labels():
+    """Accuracy on the other objects from three labels a class, with steps, over ten draws."""
+
+    def figures_of(file):
+        q, truth = read_series(file, True)
+        flat, rng, rows = standardized(q), np.random.default_rng(0), []
+        for _ in range(10):
+            classes = [np.flatnonzero(truth == k) for k in range(truth.max() + 1)]
+            known = np.concatenate([rng.choice(own, 3, replace=False) for own in classes])
+            y, rest = np.full(len(q), -1), np.setdiff1d(np.arange(len(q)), known)
+            y[known] = truth[known]
+            rivals = {
+                "nearest neighbour": KNeighborsClassifier(1),
+                "random forest": RandomForestClassifier(random_state=0),
+            }
+            found = {n: r.fit(flat[known], y[known]).predict(flat) for n, r in rivals.items()}
+            found["WassersteinClassifier"] = dw.WassersteinClassifier().fit(q, y).predict(q).values
+            rows.append({name: (own == truth)[rest].mean() for name, own in found.items()})
+        return means(rows)
+
+    return by_set(figures_of)
+
+
+def homes():
+    """Adjusted Rand index against two planted daily patterns, in homes of very different sizes."""
+    rows = []
+    for seed in range(5):
+        q, pattern = planting.homes(seed)
+        profiles = q.mean("quantile") / q.mean(["variable", "quantile"])
+        found = {"KMeans on profiles": KMeans(2, n_init=10, random_state=0).fit_predict(profiles)}
+        for name, data in {"cluster": q, "cluster, relative": dw.relative(q)}.items():
+            found[name] = dw.cluster(data, 2, random_state=seed).predict(data)
+        rows.append({name: adjusted_rand_score(pattern, own) for name, own in found.items()})
+    return [means(rows)]
+
+
+def outages():
+    """Inverter-days below 80% of their plant's median output, in clusters that are mostly such."""
+    log = pd.concat(
+        pd.read_csv(file, parse_dates=["DATE_TIME"], dayfirst="Plant_1" in file.name)
+        for file in sorted((SHARED / "solar").glob("*Generation*.zip"))
+    )
+    q = dw.from_table(log, ["PLANT_ID", "SOURCE_KEY"], "AC_POWER", time="DATE_TIME", window="1D")
+    daily = log.groupby(["PLANT_ID", "SOURCE_KEY", log["DATE_TIME"].dt.floor("D")])[
+        "AC_POWER"
+    ].mean()
+    is_low = daily < 0.8 * daily.groupby(["PLANT_ID", "DATE_TIME"]).transform("median")
+    is_low = is_low[pd.MultiIndex.from_arrays([q[n].values for n in is_low.index.names])]
+    rows = []
+    for name, data in {"raw": q, "peers": dw.relative(q, "peers", by="PLANT_ID")}.items():
+        for c in ("auto", 4):
+            labels = dw.cluster(data, c, random_state=0).predict(data).values
+            apart = is_low.groupby(labels).transform("mean") > 0.5
+            found = {"outage days": is_low.sum(), "set apart": (apart & is_low).sum()}
+            found["other days with them"] = (apart & ~is_low).sum()
+            rows.append({"data": name, "c": f"{c} ({labels.max() + 1})", **found})
+    return rows
+
+
+ON_REAL_DATA = (labelled, beijing, steps, few_labels, outages)
 SECTIONS = {
-    f.__name__: f for f in (objective, planted, scenarios, labelled, counts, clouds, beijing, reads)
+    f.__name__: f
+    for f in (objective, planted, scenarios, counts, clouds, reads, homes, *ON_REAL_DATA)
 }
 
 
@@ -195,7 +298,7 @@ def main():
         parser.error(f"unknown sections: {', '.join(unknown)}")
     warnings.simplefilter("ignore")
     for name in names:
-        if name in ("labelled", "beijing") and not SHARED.is_dir():
+        if SECTIONS[name] in ON_REAL_DATA and not SHARED.is_dir():
             print(f"\nLeft out {name}: there is no ../shared/data.", file=sys.stderr)
         else:
             print_table(SECTIONS[name].__doc__, SECTIONS[name]())

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import daskwfcm as dw
@@ -71,3 +72,15 @@ def cloud(kind, seed=0, count=300):
     rng = np.random.default_rng(seed)
     means = CLOUDS[kind](rng, count)[..., None]
     return of_readings(means + rng.normal(size=(*means.shape[:2], 100)))
+
+
+def homes(seed, count=60):
+    """Meters with an evening or a night peak, whose sizes vary a hundredfold, and their pattern."""
+    rng = np.random.default_rng(seed)
+    times = pd.date_range("2024-01-01", periods=24 * 28, freq="h")
+    pattern, sizes = np.arange(count) % 2, 10 ** rng.uniform(-1, 1, count)
+    apart = (times.hour.to_numpy() - np.array([[19], [3]])[pattern] + 12) % 24 - 12
+    use = sizes[:, None] * (1 + 1.5 * np.exp(-(apart**2) / 8)) * rng.gamma(4, 0.25, apart.shape)
+    log = pd.MultiIndex.from_product([range(count), times], names=["home", "time"]).to_frame(False)
+    q = dw.from_table(log.assign(kWh=use.ravel()), "home", "kWh", time="time", cycle="6h")
+    return q.compute(), pattern

@@ -10,7 +10,18 @@ import click
 from daskwfcm import __version__
 from daskwfcm.errors import ClusterError, InputError
 
-COMMANDS = ("cluster", "demo", "ingest", "info", "sweep", "fit", "predict", "classify", "changes", "report")
+COMMANDS = (
+    "cluster",
+    "demo",
+    "ingest",
+    "info",
+    "sweep",
+    "fit",
+    "predict",
+    "classify",
+    "changes",
+    "report",
+)
 
 
 def _one_line(message: object) -> str:

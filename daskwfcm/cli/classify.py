@@ -35,7 +35,9 @@ def _class_column(labels: "Join", given: str | None, file: str) -> object:
 
 def _echo(model: "WassersteinClassifier") -> None:
     held_out, accuracy = model.n_held_out_, model.held_out_accuracy_
-    click.echo(f"Learned {len(model.classes_)} classes from {model.n_labelled_:,} labelled objects.")
+    click.echo(
+        f"Learned {len(model.classes_)} classes from {model.n_labelled_:,} labelled objects."
+    )
     if not held_out:
         click.echo("No label could be held out, so the accuracy is unknown. Give two for a class.")
     else:

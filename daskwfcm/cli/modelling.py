@@ -1,7 +1,7 @@
 """The estimator's options as flags, and the description of a fitted model."""
 
-from dataclasses import dataclass, fields
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, get_args
 
 import click

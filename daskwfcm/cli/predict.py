@@ -59,9 +59,9 @@ def predict(
     from daskwfcm.estimator import fitted_model, load
     from daskwfcm.fit.model import UNGROUPED
     from daskwfcm.fit.predictions import Prediction, save_result
-    from daskwfcm.fs.atomic_file import check_file, suffix_of
+    from daskwfcm.fs.atomic_file import check_file
     from daskwfcm.fs.location import Location
-    from daskwfcm.storage.export import SUFFIXES, write_table
+    from daskwfcm.storage.export import write_table
     from daskwfcm.storage.output import Output
 
     preparation = modelling.Preparation.taken_from(options)

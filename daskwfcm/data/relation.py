@@ -1,14 +1,13 @@
 """What a variable has been made relative to. Data and models record it in a coordinate."""
 
-from daskwfcm.literals import Reference
 import json
 import re
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
 import xarray as xr
 
 from daskwfcm.data.labelling import variable_texts
+from daskwfcm.literals import Reference
 
 RELATIVE = "relative"  # This is the name of the coordinate, which lies along the variables.
 _LEVELS: dict[Reference, str] = {"own": "its own mean", "peers": "its peers' median"}

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from daskwfcm.data.labelling import variable_texts
-from daskwfcm.display.style import number
+from daskwfcm.display.style import number, unit_texts
 from daskwfcm.errors import counted
 from daskwfcm.fit.model import UNDECIDED, UNGROUPED, FittedModel
 from daskwfcm.method.distances import COMPONENTS, component_squares
@@ -153,13 +152,13 @@ def _typical(model: FittedModel, p: int) -> str:
 
 
 def _means(model: FittedModel, p: int, pair: np.ndarray) -> str:
-    unit = variable_texts(model.prototypes, "units")[p]
+    unit = unit_texts(model.prototypes)[p]
     return f"{_typical(model, p)}mean {_against(model.quadrature.mean_and_spread(pair)[0], unit)}"
 
 
 def _traits(model: FittedModel, p: int, pair: np.ndarray) -> Iterator[str]:
     """How the first of two distributions of variable ``p`` differs: in location, then in shape."""
-    unit = variable_texts(model.prototypes, "units")[p]
+    unit = unit_texts(model.prototypes)[p]
     means, spreads = model.quadrature.mean_and_spread(pair)
     yield f"is {'higher' if means[0] > means[1] else 'lower'} ({_means(model, p, pair)})"
     shape = component_squares(model.quadrature.embed(pair[0] - pair[1]))[1]

@@ -1,6 +1,5 @@
 """Make objects relative to their sensor's own level, or to that of their peers."""
 
-from daskwfcm.literals import Reference
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from itertools import accumulate
@@ -30,6 +29,7 @@ from daskwfcm.engine.running import compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest.families import Kin, kin_of
+from daskwfcm.literals import Reference
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.reductions import references
 from daskwfcm.reductions.assignment import add_up

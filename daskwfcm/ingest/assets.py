@@ -105,7 +105,9 @@ def join(
     for selector in selectors:
         name, place = split_alias(selector)[0] or selector, header.one(selector, where)
         if on is not None and name not in q.coords:
-            raise InputError(f"on= (--on) names {name!r}, but the keys are {listing(_key_names(q))}.")
+            raise InputError(
+                f"on= (--on) names {name!r}, but the keys are {listing(_key_names(q))}."
+            )
         if place is not None:
             keys[name] = place
         elif on is not None:
@@ -182,7 +184,9 @@ def _read(file: File, keys: Sequence[str]) -> pd.DataFrame:
         lines = itertools.islice(io.StringIO(text, newline=""), head.below, None)
         if head.delimiter is None:
             return pd.DataFrame(list(json_records(lines))).fillna("")
-        return _frame_of(records(lines, head.delimiter, strict=False), head.header, head.below, file)
+        return _frame_of(
+            records(lines, head.delimiter, strict=False), head.header, head.below, file
+        )
     raise _no_key(file.name, keys)
 
 
@@ -250,7 +254,7 @@ def _check_matches(rows: xr.Variable, index: pd.MultiIndex, keys: list[str], whe
     if not uses.any():
         first = f" Its first row is for {_shown(keys, index[0])}." if len(index) else ""
         raise InputError(
-            f"No row of {where} is about one of the objects.{first} Spell the keys as the data does."
+            f"No row of {where} is about one of the objects.{first} Spell keys as the data does."
         )
     if not uses.all():
         warn(

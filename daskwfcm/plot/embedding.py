@@ -1,11 +1,11 @@
 """Objects on their principal components, and what each component does to the distributions."""
 
-from matplotlib import dates
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 

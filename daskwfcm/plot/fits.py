@@ -1,8 +1,5 @@
 """What a fit learned and how it went: relevance, weights, the objective, and a sweep's indices."""
 
-from scipy.cluster.hierarchy import dendrogram as linkage_tree
-from daskwfcm.evaluation.hierarchy import hierarchy
-from daskwfcm.display.style import cluster_color
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -19,11 +16,13 @@ from matplotlib.ticker import (
     NullFormatter,
     PercentFormatter,
 )
+from scipy.cluster.hierarchy import dendrogram as linkage_tree
 
-from daskwfcm.display.style import number
+from daskwfcm.display.style import cluster_color, number
 from daskwfcm.display.words import relevance_line, segmentation_note
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
+from daskwfcm.evaluation.hierarchy import hierarchy
 from daskwfcm.evaluation.selection import Sweep
 from daskwfcm.method.distances import COMPONENTS
 from daskwfcm.plot.canvas import chosen, legend, literal, panels, swatches
@@ -171,7 +170,9 @@ def dendrogram(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     leaves = tree["leaves"]
     (panel,) = panels(ax, 1, (7, 0.9 + 0.28 * max(len(leaves), 5)))
     for places, heights in zip(tree["icoord"], tree["dcoord"], strict=True):
-        panel.plot(heights, (np.array(places) - 5) / 10, color="0.3")  # SciPy's leaves are 10 apart.
+        panel.plot(
+            heights, (np.array(places) - 5) / 10, color="0.3"
+        )  # SciPy's leaves are 10 apart.
     rows = np.arange(len(leaves))
     panel.scatter(0 * rows, rows, 60, list(map(cluster_color, leaves)), zorder=3, clip_on=False)
     panel.set_yticks(rows, [literal(f"cluster {i} ({fitted.shares[i]:.0%})", 60) for i in leaves])

@@ -1,6 +1,5 @@
 """One self-contained page about a model or a result."""
 
-from daskwfcm.fleet.relative import treated_like
 import base64
 import io
 import warnings
@@ -31,6 +30,7 @@ from daskwfcm.evaluation.indices import validity
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.options import read_quantiles
 from daskwfcm.fit.predictions import Prediction
+from daskwfcm.fleet.relative import treated_like
 from daskwfcm.fs.location import Location
 from daskwfcm.plot import curves, fits, fleet_section, objects
 from daskwfcm.plot.canvas import Sheet

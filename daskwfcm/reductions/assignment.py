@@ -13,7 +13,7 @@ from daskwfcm.method.distances import component_squares
 from daskwfcm.method.objective import objective
 from daskwfcm.reductions.faults import require_sound
 
-Addable = TypeVar("Addable", float, np.ndarray)
+Addable = TypeVar("Addable", int, float, np.ndarray)
 _ROWS_AT_ONCE = 1024  # bounds the memory of the embedded rows
 
 

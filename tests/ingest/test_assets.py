@@ -1,0 +1,57 @@
+"""Tables about the objects, joined by their keys."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import daskwfcm as dw
+
+
+@pytest.fixture
+def q():
+    times = pd.date_range("2024-03-01", periods=4, freq="12h", tz="Europe/Rome")
+    log = pd.MultiIndex.from_product([["007", "NA", "é"], times], names=["id", "time"])
+    return dw.from_table(log.to_frame(False).assign(x=1.0), "id", "x", time="time", window="1D")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b'ID,site,kW,code\n007,"a, b",1.5,01\nNA,c,,02\n',
+        "Register\r\n\r\nsite;id;kW;code\r\na, b;007;1,5;01\r\nc;NA;;02\r\n".encode("utf-16"),
+        gzip.compress(b"id\tsite\tkW\tcode\n007\ta, b\t1.5\t01\nNA\tc\t\t02\nNA\tc\t\t02"),
+        b'{"id": "007", "site": "a, b", "kW": 1.5, "code": "01"}\n'
+        b'{"id": "NA", "site": "c", "code": "02"}\n',
+    ],
+)
+@pytest.mark.parametrize("lazy", [False, True])
+def test_files_of_any_form_give_the_same_columns(q, tmp_path, content, lazy):
+    (tmp_path / "assets").write_bytes(content)
+    found = dw.attach(q.chunk(object=4) if lazy else q.compute(), tmp_path / "assets")
+    assert bool(found["site"].chunks) == lazy
+    assert found["site"].values[::2].tolist() == ["a, b", "c", ""]
+    assert found["code"].values[::2].tolist() == ["01", "02", ""]
+    np.testing.assert_array_equal(found["kW"][::2], [1.5, np.nan, np.nan])
+
+
+def test_times_are_joined_on_the_objects_own_clock(q):
+    table = pd.DataFrame({"id": ["é", "x"], "date": "2024-03-02", "state": "broken"})
+    with pytest.warns(dw.DataWarning, match="1 row of The table fit no object.* id x"):
+        found = dw.attach(q, table, ["id", "time=date"])
+    assert np.flatnonzero(found["state"] == "broken").tolist() == [5]
+
+
+@pytest.mark.parametrize(
+    ("table", "problem"),
+    [
+        ({"sensor": ["007"], "site": ["a"]}, "no column with the name of one of the objects' keys"),
+        ({"id": ["7"], "site": ["a"]}, "No row .* first row is for id 7"),
+        ({"id": ["NA", "NA"], "site": ["a", "b"]}, "rows that differ for id NA"),
+        ({"time": ["03/01/2024"], "site": ["a"]}, "must hold dates such as"),
+    ],
+)
+def test_a_table_that_does_not_fit_is_refused(q, table, problem):
+    with pytest.raises(dw.InputError, match=problem):
+        dw.attach(q, pd.DataFrame(table))
