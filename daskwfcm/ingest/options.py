@@ -186,7 +186,9 @@ class TableOptions(ReadOptions):
         "Columns of readings that are each an object.",
         "``variables`` may then name their variable.",
     )
-    attach: Names = _option(COLUMNS, "Columns of numbers to keep as coordinates, such as lat,lon.")
+    attach: Names = _option(
+        COLUMNS, "Columns of numbers or text to keep as coordinates, such as lat,lon,tariff."
+    )
     keep: GivenConditions = _option(
         CONDITIONS,
         "Read only the rows that meet a condition, such as flag=V,A or flag!=N or 'qc<=1'.",

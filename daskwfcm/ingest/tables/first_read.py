@@ -15,12 +15,12 @@ from daskwfcm.ingest.columns import Column, check_named
 from daskwfcm.ingest.limits import (
     HEAVY_ROWS,
     MAX_LEVELS,
-    ROUNDING_OF_SIZE,
     check_readings,
     check_variables,
 )
 from daskwfcm.ingest.result import advise, advise_closing_right
 from daskwfcm.ingest.sentinels import suspects
+from daskwfcm.ingest.tables.attached import as_numbers, varies
 from daskwfcm.ingest.tables.keys import distinct
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import INCOMPLETE, OUT_OF_CYCLE, FilePiece, Notes, Raw
@@ -216,7 +216,7 @@ def census_of(readings: Readings, raw: Raw, layout: Layout) -> Census:
     keys, codes = readings.keys, readings.codes
     if not len(keys):
         return Census(raw.notes, pieces=[PieceSeen(0, raw.checksum, keys)])
-    signed = [sign * column for column in readings.attached for sign in (1, -1)]
+    signed = [sign * column for column in map(as_numbers, readings.attached) for sign in (1, -1)]
     bounds = _largest(codes, len(keys), signed)
     sample = KeySample(keys, np.bincount(codes, minlength=len(keys)), bounds)
     seen = PieceSeen(len(codes), raw.checksum, keys.take([0, len(keys) - 1]))
@@ -389,12 +389,15 @@ def _warn_of_moving_objects(census: Census, layout: Layout) -> None:
     assert census.sample is not None
     for at, name in enumerate(layout.attach):
         high, low = census.sample.bounds[:, 2 * at], -census.sample.bounds[:, 2 * at + 1]
-        moving = high - low > ROUNDING_OF_SIZE * np.maximum(abs(high), abs(low))
+        is_text = name in census.notes.labels
+        moving = high > low if is_text else varies(name, low, high)
         if moving.any():
             first = int(moving.argmax())
+            how = "changes" if is_text else f"runs from {low[first]:g} to {high[first]:g}"
             warn(
-                f"{name!r} runs from {low[first]:g} to {high[first]:g} within the object "
-                f"{describe_object(census.sample.keys, first, layout)}, so its median is attached. "
+                f"{name!r} {how} within the object "
+                f"{describe_object(census.sample.keys, first, layout)}, so its "
+                f"{'commonest text' if is_text else 'median'} is attached. "
                 "If these are different objects, add the column to --object (object=)."
             )
 

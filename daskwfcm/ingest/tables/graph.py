@@ -131,8 +131,9 @@ def take_census(
             groups = (level[at : at + fan] for at in range(0, len(level), fan))
             level = [dask.delayed(merge_censuses)(room, *group) for group in groups]
         (census,) = compute(level, progress, "Checking rows")
-        settled = census.notes.settle()
-        if not settled:
+        settled, labels = census.notes.settle(), census.notes.labels
+        reader = replace(reader, layout=replace(reader.layout, labels=labels))
+        if not settled and not any((name, False) in census.notes.attached for name in labels):
             return census, reader
         for source, answers in reader.settled.items():
             settled[source] = {**answers, **settled.get(source, {})}
@@ -248,11 +249,14 @@ def reduce_lazily(
     ]
     for key in key_arrays(sample.keys, layout):
         arrays.append(key if sample.complete else output(len(arrays), key.dtype))
-    for at in range(len(layout.attach)):
+    for at, name in enumerate(layout.attach):
         # A column that is constant within each object is known from the census.
         high, low = sample.bounds[:, 2 * at], -sample.bounds[:, 2 * at + 1]
         known = sample.complete and np.array_equal(high, low, equal_nan=True)
-        arrays.append(high if known else output(len(arrays), np.float64))
+        if name in layout.labels:
+            arrays.append(output(len(arrays), object))
+        else:
+            arrays.append(high if known else output(len(arrays), np.float64))
     if reducer.recipe.totals:
         arrays.append(output(len(arrays), np.float64, len(reducer.recipe.sources), len(ENDS)))
     return arrays, tally

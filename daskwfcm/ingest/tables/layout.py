@@ -56,6 +56,7 @@ class Layout(Request):
     unit: Column = None
     level: Column = None  # A table of quantiles has this column.
     attach: tuple[Column, ...] = ()
+    labels: frozenset[Column] = frozenset()  # These attached columns are known to hold text.
     keep: tuple[Condition, ...] = ()
     selectors: dict[Column, Column] = field(default_factory=dict)
     continues: bool = False  # The table is for a store that exists, and may lack some variables.

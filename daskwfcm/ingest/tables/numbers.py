@@ -81,6 +81,12 @@ def numbers_under_any_mark(column: pa.Array) -> list[np.ndarray]:
     return [spelled.read(mark) for mark in ".,"]
 
 
+def are_numbers(texts: pa.Array, na_values: tuple[str, ...]) -> np.ndarray:
+    """Which texts are numbers under some decimal mark, or stand for none."""
+    spelled = _Spelled(texts, na_values)
+    return (spelled.fits["."] | spelled.fits[","])[spelled.rows]
+
+
 def _decimal_mark(raw: Raw, spelled: dict[Column, _Spelled], given: str | None) -> str:
     marks = [given] if given else [".", ","]
     for name, column in spelled.items():
@@ -154,14 +160,19 @@ def _quickly(raw: Raw, names: list[Column], layout: Layout) -> dict[Column, np.n
     return numbers
 
 
+def holds_numbers(column: pa.Array) -> bool:
+    """Whether the column's type is one of numbers."""
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal)
+    return any(is_kind(column.type) for is_kind in kinds)
+
+
 def _typed(raw: Raw, name: Column) -> np.ndarray:
-    column, kinds = raw.columns[name], pa.types
+    column = raw.columns[name]
     if column.type == pa.float32():
         return to_numpy(column)
-    if not any(
-        is_kind(column.type)
-        for is_kind in (kinds.is_integer, kinds.is_floating, kinds.is_boolean, kinds.is_decimal)
-    ):
+    if pa.types.is_decimal(column.type):  # Arrow's own cast misses the nearest float.
+        column = column.cast(TEXT)
+    elif not holds_numbers(column):
         raise InputError(
             f"{raw.source}: the column {name!r} holds {column.type}, not numbers. "
             "Convert it, or leave it out."
@@ -211,7 +222,10 @@ def _blank_by_variable(
 
 
 def read_numbers(
-    raw: Raw, layout: Layout, marks: Sequence[tuple[np.ndarray | bool, Sequence[str]]]
+    raw: Raw,
+    layout: Layout,
+    marks: Sequence[tuple[np.ndarray | bool, Sequence[str]]],
+    attached: Sequence[Column],
 ) -> Mapping[Column, np.ndarray]:
     """Read the columns of numbers. Missing readings are counted, and become NaN.
 
@@ -219,7 +233,7 @@ def read_numbers(
     """
     spelling = layout.spelling
     values = [name for name in layout.values if name in raw.columns]
-    names = list(dict.fromkeys((*values, *layout.extras, *layout.attach)))
+    names = list(dict.fromkeys((*values, *layout.extras, *attached)))
     listed = {name: _blank_by_variable(raw, name, marks) for name in values if marks}
     texts = [name for name in names if is_text(raw.columns[name])]
     numbers = _quickly(raw, texts, layout)
@@ -230,7 +244,7 @@ def read_numbers(
         numbers = {name: column.read(mark) for name, column in spelled.items()}
     numbers |= {name: _typed(raw, name) for name in names if name not in numbers}
 
-    for name in (*values, *layout.attach):
+    for name in (*values, *attached):
         column, named, rejected = numbers[name], listed.get(name, 0), 0
         if name in spelled:
             named += int(spelled[name].named[spelled[name].rows].sum())
@@ -245,7 +259,7 @@ def read_numbers(
             rejected += _skip_values(raw, name, infinite)
             column = np.where(infinite, np.nan, column)
         numbers[name] = column
-        if name not in layout.attach:
+        if name not in attached:
             raw.notes.skipped.update({MISSING: absent - named - rejected, SENTINEL: named})
             raw.notes.readings += len(column) - absent
     return numbers

@@ -58,9 +58,15 @@ class Notes:
     offsets: dict[int, str] = field(default_factory=dict)  # They are in minutes east of UTC.
     own_zone: str = ""  # This is the zone of a column of times that brings its own clock.
     hour_24: str = ""  # This is the first place where a day ends at 24:00.
+    # Each attached column is here with True if some piece has labels in it, and False for numbers.
+    attached: set[tuple[Column, bool]] = field(default_factory=set)
     extremes: dict[Column, Extremes] = field(default_factory=dict)
     possible: dict[Topic, frozenset[str]] = field(default_factory=dict)
     doubts: dict[Topic, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> frozenset[Column]:
+        return frozenset(name for name, has_labels in self.attached if has_labels)
 
     def skip(self, reason: str, count: int, place: str) -> None:
         self.skipped[reason] += count
@@ -85,6 +91,7 @@ class Notes:
         self.rows += other.rows
         self.readings += other.readings
         self.skipped += other.skipped
+        self.attached |= other.attached
         self.hour_24 = self.hour_24 or other.hour_24
         self.own_zone = self.own_zone or other.own_zone
         for variable, units in other.units.items():

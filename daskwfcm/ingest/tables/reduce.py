@@ -21,6 +21,7 @@ from daskwfcm.ingest.quantiles import (
     group_quantiles,
 )
 from daskwfcm.ingest.steps import steps_of
+from daskwfcm.ingest.tables.attached import typical
 from daskwfcm.ingest.tables.first_read import without_repeats
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import REPEATED
@@ -142,7 +143,7 @@ class Reducer:
         return replace(self, recipe=self.recipe.with_intervals(tally.usual_intervals()))
 
     def reduce(self, readings: Readings, last: LastObject | None) -> list[np.ndarray]:
-        """Return the quantiles, the counts, the keys, and the median of each attached column.
+        """Return the quantiles, the counts, the keys, and the values of the attached columns.
 
         If there are totals, their ends come last. ``last`` is the object before the first.
         """
@@ -152,12 +153,7 @@ class Reducer:
         if self.recipe.totals:
             readings, ends = self.differencer.differences(readings, last)
         arrays = [*self._cells(readings), *key_arrays(readings.keys, self.layout)]
-        if readings.attached:
-            middle = np.array([0.5])
-            medians, _ = group_quantiles(
-                readings.codes, len(readings.keys), readings.attached, middle
-            )
-            arrays += [*medians[..., 0].T]
+        arrays += [typical(readings.codes, len(readings.keys), one) for one in readings.attached]
         return arrays if ends is None else [*arrays, ends]
 
     def _steps(self, readings: Readings, values: np.ndarray, sources: Iterable[int]) -> np.ndarray:

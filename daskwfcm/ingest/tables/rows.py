@@ -32,6 +32,7 @@ from daskwfcm.ingest.limits import MAX_VARIABLES
 from daskwfcm.ingest.quantiles import rows_by_group
 from daskwfcm.ingest.request import factor_and_offset, wanted_unit
 from daskwfcm.ingest.sentinels import Extremes
+from daskwfcm.ingest.tables.attached import as_labels, holds_labels
 from daskwfcm.ingest.tables.conditions import ORDERINGS, Condition
 from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
 from daskwfcm.ingest.tables.formats.jsonl import JsonPiece
@@ -236,7 +237,9 @@ class Reader:
         layout = self.layout
         names, variable = self._names(raw)
         bearings = self._take_compass_points(raw, names, variable)
-        numbers = dict(read_numbers(raw, layout, self._marks(names, variable)))
+        labels = self._labels(raw)
+        numeric = [name for name in layout.attach if name not in labels]
+        numbers = labels | dict(read_numbers(raw, layout, self._marks(names, variable), numeric))
         for label, directions in bearings.items():
             given = ~np.isnan(directions)
             numbers[label] = np.where(given, directions, numbers[label])
@@ -274,6 +277,15 @@ class Reader:
             to_numpy(raw.columns[_PART]) if _PART in raw.columns else None,
         )
         return _melted(readings, list(values), layout) if layout.object_columns else readings
+
+    def _labels(self, raw: Raw) -> dict[Column, np.ndarray]:
+        """The attached columns that hold text, here or in another piece."""
+        layout, found = self.layout, {}
+        for name in layout.attach:
+            if name in layout.labels or holds_labels(raw, name, layout):
+                found[name] = as_labels(raw.columns[name], layout.spelling.na_values.of(name))
+            raw.notes.attached.add((name, name in found))
+        return found
 
     def _names(self, raw: Raw) -> tuple[Sequence[Column], np.ndarray | None]:
         """The variables of the piece and, in a long table, the place of each row's among them."""
