@@ -18,6 +18,7 @@ Algorithm = Literal["auto", "plain"]
 Missing = Literal["raise", "drop", "partial"]
 
 Closed = Literal["left", "right"]
+StampClock = Literal["utc", "local"]
 Duplicates = Literal["warn", "drop", "keep"]
 DecimalMark = Literal[".", ","]
 Reference = Literal["own", "peers"]

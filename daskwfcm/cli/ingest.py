@@ -141,7 +141,7 @@ def _summarise(q: "xr.DataArray", values_read: int, options: dict[str, Any]) -> 
     else:
         gaps = values_read - int(readings)
         reason = "missing or repeated readings" if drops else "missing readings"
-        if any(options[name] for name in ("until", "cycle", "difference")):
+        if any(options[name] for name in ("until", "cycle", "difference", "keep")):
             reason = "readings that are missing or left out"
         read = {"readings": int(readings), "skipped": {reason: gaps} if gaps else {}}
     return read | {

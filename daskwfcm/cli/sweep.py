@@ -32,6 +32,10 @@ def _counts(parts: list[str]) -> list[int]:
         ends = [[int(end) for end in part.split("-", 1)] for part in parts]
     except ValueError:
         raise click.BadParameter("give a range such as 2-8, or a list such as 2,4,8") from None
+    from daskwfcm.data.arguments import MAX_CLUSTERS
+
+    if (most := max(map(max, ends))) > MAX_CLUSTERS:
+        raise click.BadParameter(f"{most:,} clusters are more than the limit of {MAX_CLUSTERS:,}")
     return [count for pair in ends for count in range(pair[0], pair[-1] + 1)]
 
 

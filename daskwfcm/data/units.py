@@ -9,6 +9,8 @@ import unicodedata
 from functools import cache, lru_cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from daskwfcm.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -37,7 +39,12 @@ _WORDS = {
     **{word.lower(): word for word in ("hPa", "kPa", "kW", "kWh", "mph", "inHg", "mmHg", "ug")},
     "mps": "(m/s)",
     "mcg": "ug",
+    **dict.fromkeys(("rev", "revs"), "revolution"),
+    "rpm": "rpm",
 }
+# In these spellings, the capital letter makes another unit of a word above. Mb may be either.
+_EXACT = {"MB": "MB", "kN": "kN", "Mb": "unclear", "Mbar": "unclear"}
+_LARGE_PREFIXES = "MGTP"
 _LONGEST = 60  # A longer text is a description, and is not worth parsing.
 
 
@@ -56,10 +63,15 @@ def _registry() -> "pint.UnitRegistry":
 
 
 def _word(found: re.Match[str]) -> str:
+    """Pint's spelling of a word. Long ones may have any letter case, but mega is never milli."""
     word = found[0]
-    if word == "MB":  # This is a megabyte more often than a millibar.
-        return word
-    return _WORDS.get(word.lower(), word.lower() if len(word) > 4 else word)
+    if (known := _EXACT.get(word) or _WORDS.get(word.lower())) or len(word) <= 4:
+        return known or word
+    head, rest = word[0], word[1:].lower()
+    prefixes = [prefix for prefix, *_ in _registry().parse_unit_name(word.lower())]
+    if head in _LARGE_PREFIXES and "" not in prefixes and _registry().parse_unit_name(head + rest):
+        return "unclear" if word.isupper() and head in "MP" else head + rest
+    return word.lower()
 
 
 @lru_cache(maxsize=1024)
@@ -70,6 +82,7 @@ def _parsed(unit: str) -> "pint.Quantity | None":
         return None
     whole = [name for pattern, name in _WHOLE.items() if re.fullmatch(pattern, text, re.I)]
     text = text.replace("μ", "u").replace("−", "-")
+    text = re.sub(r"\b([kMG])b(?:ps|/s(?:ec)?)\b", r"\1bit/s", text)
     text = re.sub(r"[A-Za-z]+", _word, text)
     # CF writes a product with spaces or dots, and a power as a bare number: kg m-2 s-1.
     text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)
@@ -85,22 +98,54 @@ def is_known(unit: str) -> bool:
     return _parsed(unit) is not None
 
 
-def conversion(source: str, target: str) -> tuple[float, float] | None:
+def _hidden_powers(one: "pint.Quantity") -> tuple[float, float]:
+    """The powers of angles and of bits, which Pint takes for plain numbers."""
+    powers = dict(_registry().Quantity(1.0, _registry().get_root_units(one.units)[1]).unit_items())
+    return complex(powers.get("radian", 0)).real, complex(powers.get("bit", 0)).real
+
+
+def _turns_between(old: "pint.Quantity", new: "pint.Quantity") -> float | None:
+    """The factor that Pint misses, as a hertz is a turn in a second. None if the kinds differ."""
+    (angles, bits), (new_angles, new_bits) = _hidden_powers(old), _hidden_powers(new)
+    if (angles, bits) == (new_angles, new_bits):
+        return 1.0
+    counts_turns = re.search("hertz|revolution|turn", f"{old.units} {new.units}")
+    if bits == new_bits and abs(new_angles - angles) == 1 and counts_turns:
+        return math.tau ** (new_angles - angles)
+    return None
+
+
+def conversion(source: str, target: str, is_difference: bool = False) -> tuple[float, float] | None:
     """The factor and the offset that take numbers to another unit, or None if there are none.
 
-    >>> conversion("km/h", "m s-1")
-    (0.277777777777778, 0.0)
+    A difference, as of two temperatures, takes no offset. So does a unit such as ``delta_degC``.
+
+    >>> conversion("km/h", "m s-1"), conversion("rpm", "Hz"), conversion("dBm", "mW")
+    ((0.277777777777778, 0.0), (0.0166666666666667, 0.0), None)
     """
     if source.strip() == target.strip():
         return 1.0, 0.0
     old, new = _parsed(source), _parsed(target)
-    if old is None or new is None or not old.is_compatible_with(new):
+    if old is None or new is None or old.dimensionality != new.dimensionality:
         return None
-    offset = _registry().convert(0.0, old.units, new.units)
-    # A long step keeps the offset's rounding out of the factor.
-    step = 2.0**30
-    factor = (_registry().convert(step, old.units, new.units) - offset) / step
-    return float(f"{factor:.15g}"), round(float(offset), 11)
+    if old.units == new.units:
+        return 1.0, 0.0
+    if is_difference or "delta_" in f"{old.units} {new.units}":
+        old, new = (one - one if "degree_" in str(one.units) else one for one in (old, new))
+    try:
+        with np.errstate(all="ignore"):
+            # A long step keeps the offset's rounding out of the factor, unless it overflows.
+            points = np.array([0.0, 1.0, 8.0, 2.0**30])
+            offset, one, near, far = _registry().convert(points, old.units, new.units).tolist()
+        turns = _turns_between(old, new)
+    except (TypeError, AttributeError, ValueError):  # Pint refuses some products with offsets.
+        return None
+    factor = (far - offset) / points[-1] if math.isfinite(far) else (near - offset) / points[-2]
+    is_linear = math.isclose(one - offset, factor, rel_tol=1e-6)  # Decibels to watts are not.
+    if turns is None or not (is_linear and math.isfinite(offset)):
+        return None
+    digits = 15 if math.isfinite(far) else 12
+    return float(f"{factor * turns:.{digits}g}"), 0.0 if is_difference else round(offset, 11)
 
 
 def same_unit(a: str, b: str) -> bool:
@@ -120,9 +165,11 @@ def units_agree(a: str, b: str) -> bool:
     plain_a, plain_b = (re.sub(r"[\s_^]", "", text) for text in (a, b))
     if plain_a == plain_b:
         return True
-    return (
-        same_unit(a, b) if is_known(a) and is_known(b) else plain_a.casefold() == plain_b.casefold()
-    )
+    if is_known(a) and is_known(b):
+        return same_unit(a, b)
+    # MVAr is not mVAr, but a text that is all in capitals has lost that difference.
+    is_mega_and_milli = {plain_a[:1], plain_b[:1]} == {"M", "m"} and plain_a[1:] == plain_b[1:]
+    return plain_a.casefold() == plain_b.casefold() and not is_mega_and_milli
 
 
 def require_same_unit(variable: object, a: tuple[str, str], b: tuple[str, str]) -> None:

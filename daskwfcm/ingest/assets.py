@@ -16,14 +16,15 @@ from daskwfcm.data.coordinates import Keys, zone_of
 from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
 from daskwfcm.errors import InputError, counted, listing, warn
 from daskwfcm.ingest.columns import Header, several, split_alias
-from daskwfcm.ingest.files import ARRAYS, File, Path, find_files, sheet_names
+from daskwfcm.ingest.files import ARRAYS, File, Path, find_files
 from daskwfcm.ingest.result import key_name
 from daskwfcm.ingest.tables.formats.csv_dialect import records
-from daskwfcm.ingest.tables.formats.csv_plan import error_handler, read_head
+from daskwfcm.ingest.tables.formats.csv_head import error_handler, read_head
 from daskwfcm.ingest.tables.formats.jsonl import json_records
 from daskwfcm.ingest.tables.formats.parquet import open_parquet
 from daskwfcm.ingest.tables.layout import Spelling
 from daskwfcm.ingest.tables.numbers import numbers_under_any_mark
+from daskwfcm.ingest.workbooks import sheet_names
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _NO_ROW = -1

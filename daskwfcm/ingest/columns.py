@@ -3,14 +3,15 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from daskwfcm.data.units import is_known
+from daskwfcm.data.units import conversion, is_known
 from daskwfcm.errors import InputError, listing
 
 Column: TypeAlias = Hashable  # The columns of a frame need not be named by text.
 Names: TypeAlias = Column | Sequence[Column] | None
+_BEARING = re.compile(r"[NESW]{2,3}|[NESW]B")  # EW is no exawatt, and EB is eastbound.
 _STATISTICS = ("min", "max", "avg", "mean", "sum", "std")
 
 
@@ -45,7 +46,25 @@ def unit_in_name(name: Column) -> str:
     rest = str(name).strip()[len(bare_name(name)) :]
     parts = (part.strip() for part in re.split(r"[()\[\],]", rest))
     named = (part for part in parts if not part.isdecimal() and part.lower() not in _STATISTICS)
-    return next((part for part in named if is_known(part)), "")
+    return next((part for part in named if not _BEARING.fullmatch(part) and is_known(part)), "")
+
+
+def units_in_names(names: Mapping[Column, Column], share_one: bool) -> dict[Column, str]:
+    """The units that some columns' names state, less the brackets that only tell sensors apart.
+
+    Where they ``share_one`` variable, most must state a unit, and all of one kind.
+
+    >>> units_in_names({1: "Park", 2: "Gate (A)"}, True), units_in_names({1: "T (K)"}, True)
+    ({}, {1: 'K'})
+    """
+    units = {label: unit for label, name in names.items() if (unit := unit_in_name(name))}
+    stated = sorted(set(units.values()))
+    if len(stated) > 1 and set(stated) <= set("NESW"):
+        return {}
+    if not (share_one and units):
+        return units
+    is_one_kind = all(conversion(unit, stated[0]) for unit in stated)
+    return units if is_one_kind and (len(stated) > 1 or 2 * len(units) > len(names)) else {}
 
 
 def is_position(selector: Column) -> bool:

@@ -1,11 +1,10 @@
 """Input files: how paths, folders and globs name them, their kinds, and their unpacked content."""
 
 import bz2
-import csv
-import datetime
 import glob
 import gzip
 import io
+import itertools
 import lzma
 import os
 import posixpath
@@ -15,7 +14,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import IO, TYPE_CHECKING, Any, NoReturn, TypeAlias
+from typing import IO, Any, NoReturn, TypeAlias
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -24,10 +23,9 @@ from fsspec import AbstractFileSystem
 from daskwfcm.errors import InputError
 from daskwfcm.fs.location import Location
 from daskwfcm.ingest.columns import Column, plain, several, split_alias
+from daskwfcm.ingest.lake_tables import current_files
 from daskwfcm.ingest.limits import RUN_BYTES
-
-if TYPE_CHECKING:
-    from python_calamine import CalamineWorkbook
+from daskwfcm.ingest.workbooks import sheet_as_csv
 
 _SIGNS = {
     b"PAR1": "parquet",
@@ -284,43 +282,8 @@ def find_files(sources: Paths, storage_options: StorageOptions) -> list[File]:
                 name = str(location if path == typed else Location(fs.unstrip_protocol(path)))
             place = os.path.realpath(path) if location.local else path
             found.setdefault((fs.protocol, place), File(name, fs, path, is_store=is_store))
-    return _with_supplied_columns(list(found.values()))
-
-
-@contextmanager
-def _workbook(stream: IO[bytes], name: str) -> Iterator["CalamineWorkbook"]:
-    try:
-        import python_calamine
-    except ImportError:
-        raise InputError(
-            f"{name} is a workbook. Install the reader: pip install 'daskwfcm[excel]'."
-        ) from None
-    try:
-        yield python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(stream.read()))
-    except python_calamine.CalamineError as error:
-        raise InputError(
-            f"{name} cannot be read as a workbook ({error}). Save the sheet as CSV."
-        ) from None
-
-
-def sheet_names(stream: IO[bytes], name: str) -> list[str]:
-    with _workbook(stream, name) as book:
-        return list(book.sheet_names)
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    if isinstance(cell, datetime.timedelta):  # A clock time of 24:00 is stored as a duration.
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return " ".join(str(cell).splitlines())
-
-
-def sheet_as_csv(stream: IO[bytes], sheet: str, name: str) -> bytes:
-    """One line for each row from the first, so that a line's number is that of its row."""
-    with _workbook(stream, name) as book:
-        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_text, row) for row in rows)
-    return text.getvalue().encode("utf-8-sig")
+    files = list(found.values())
+    if len(files) > 1 or files[0].path != typed:  # One file that is named is read as it is.
+        current = current_files([(file.fs, file.path, file.name) for file in files])
+        files = list(itertools.compress(files, current))
+    return _with_supplied_columns(files)

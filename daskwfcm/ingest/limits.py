@@ -1,6 +1,8 @@
 """The limits and tuning numbers of ingest, and the checks on options that all sources share."""
 
 import numpy as np
+import psutil
+from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.levels import resolve_levels
@@ -10,6 +12,12 @@ MAX_LEVELS = 10_000
 MAX_VARIABLES = 10_000
 MAX_LINE_BYTES = 4 * 2**20
 MAX_READINGS = 500_000_000  # This counts one object's readings over all its variables.
+MAX_ARRAY_VALUES = 10**13  # This is for one array of a NetCDF file.
+MAX_AXIS_LABELS = 10**8  # The labels of a dimension are held in memory.
+# A sheet is held whole, with the empty cells up to its last. Beyond the smaller of these sizes,
+# a tenth of its cells must be filled.
+MAX_SHEET_CELLS, MAX_SPARSE_SHEET_CELLS = 50_000_000, 5_000_000
+MAX_SHEET_BYTES = 2**31  # This is for each part of a workbook, unpacked.
 HEADER_LINES = 1000  # A header stands within this many lines, and a footer has no more.
 DEFAULT_LEVELS = 32
 
@@ -93,6 +101,17 @@ def check_readings(count: int, which: str) -> None:
         raise InputError(
             f"{which} has {count:,} readings, more than the limit of {MAX_READINGS:,} for one "
             "object. Cut it into windows (--window, window=), or take fewer variables at a time."
+        )
+
+
+def check_result(objects: int, variables: int, levels: int) -> None:
+    """Refuse quantiles that are to be made in memory, and could not fit there."""
+    size, memory = 8 * objects * variables * levels, psutil.virtual_memory().total
+    if size > memory // 2:
+        raise InputError(
+            f"{objects:,} objects of {variables:,} variables at {levels:,} levels take "
+            f"{format_bytes(size)}, more than the limit of half the memory. Ask for fewer levels, "
+            "or give files or Dask data, whose quantiles are made in parts."
         )
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeAlias, TypeVar, get_args
 
-from daskwfcm.literals import Closed, DecimalMark, Duplicates
+from daskwfcm.literals import Closed, DecimalMark, Duplicates, StampClock
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -91,9 +91,15 @@ class ReadOptions:
     window: str | None = _option(
         _text("LENGTH"), "Make an object of each window of time, such as 6h, 1D, 1W or MS."
     )
-    timezone: str | None = _option(
-        _text("ZONE"),
-        "Cut windows and cycles by this zone's clock. Times with no zone are then in UTC.",
+    origin: Moment | int | None = _option(
+        Form("str, int or datetime", "START"),
+        "The start of one window, such as 06:00 for days, Oct for years, or 1961 for 30YS.",
+    )
+    timezone: str | None = _option(_text("ZONE"), "Cut windows and cycles by this zone's clock.")
+    clock: StampClock | None = _option(
+        _one_of(StampClock),
+        "With a time zone: whether times that name none are in UTC, the default, or on its clock.",
+        'With ``"local"``, differences and repeats are right when that clock changes.',
     )
     closed: Closed | None = _option(
         _one_of(Closed),
@@ -157,6 +163,11 @@ class ReadOptions:
         "More words or numbers that mean no reading, such as -9999, or WVHT=99 for one variable.",
         "Empty fields, ``NA`` and its kin always do. A dict gives them by column or variable.",
     )
+    keep: GivenConditions = _option(
+        CONDITIONS,
+        "Read only what meets a condition, such as flag=V,A or flag!=N or 'qc<=1'.",
+        'A dict lists the good values, as in ``{"flag": ["V", "A"]}``.',
+    )
     units: GivenUnits = _option(
         PAIRS, "Convert variables to these units, as in o3=ppb.", 'Or give ``{"o3": "ppb"}``.'
     )
@@ -186,13 +197,13 @@ class TableOptions(ReadOptions):
         "Columns of readings that are each an object.",
         "``variables`` may then name their variable.",
     )
+    time_columns: Names = _option(
+        COLUMNS,
+        "Columns of readings that are each a time of day, such as 00:30, or a numbered period.",
+        "``time`` then gives each row's date, and ``variables`` may name their variable.",
+    )
     attach: Names = _option(
         COLUMNS, "Columns of numbers or text to keep as coordinates, such as lat,lon,tariff."
-    )
-    keep: GivenConditions = _option(
-        CONDITIONS,
-        "Read only the rows that meet a condition, such as flag=V,A or flag!=N or 'qc<=1'.",
-        'A dict lists the good values, as in ``{"flag": ["V", "A"]}``.',
     )
     level_column: str | None = _option(COLUMN, "The values are quantiles, at this column's levels.")
     decimal: DecimalMark | None = _option(_one_of(DecimalMark), "The decimal mark, if unclear.")

@@ -1,6 +1,5 @@
 """The reading options once they are checked, as far as tables and arrays share them."""
 
-import contextlib
 import re
 import shlex
 from collections.abc import Mapping, Sequence
@@ -14,12 +13,19 @@ from daskwfcm.data.windows import Clock, Windowing
 from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, chosen, several
+from daskwfcm.ingest.conditions import Condition, parse_conditions
 from daskwfcm.ingest.cycles import Cycle
 from daskwfcm.ingest.derived import Derivation
 from daskwfcm.ingest.options import GivenNaValues, GivenUnits, ReadOptions
 from daskwfcm.ingest.quantiles import Tail, resolve_tail
 from daskwfcm.ingest.result import advise
-from daskwfcm.literals import Duplicates
+from daskwfcm.literals import Duplicates, StampClock
+
+_DIFFERENCE = re.compile(
+    r"anom|delta|Δ"
+    r"|(?<![a-z])(diff(erence)?|range|change|bias|error|spread|std(ev)?|sd|dtr|dt)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def split_mark(text: str) -> tuple[str | None, str]:
@@ -27,15 +33,6 @@ def split_mark(text: str) -> tuple[str | None, str]:
     column, _, value = text.rpartition("=")
     named = re.search(r"[\w*?]", column) and value
     return (column.strip(), value.strip()) if named else (None, text.strip())
-
-
-def numbers_among(words: Sequence[str]) -> list[float]:
-    """The words that are numbers. Infinity stands for both its signs."""
-    found = []
-    for text in words:
-        with contextlib.suppress(ValueError):
-            found.append(float(text))
-    return found + ([-np.inf] if np.inf in found else [])
 
 
 def is_listed(values: np.ndarray, numbers: Sequence[float]) -> np.ndarray:
@@ -86,15 +83,26 @@ def wanted_unit(wanted: Mapping[Column, str], variable: Column) -> str | None:
     return next((unit for one, unit in wanted.items() if chosen(one, [variable])), None)
 
 
-def factor_and_offset(variable: Column, unit: str, wanted: str, source: str) -> tuple[float, float]:
-    """How to convert readings. Those that state no unit are taken to be in the wanted one."""
+def factor_and_offset(
+    variable: Column, unit: str, wanted: str, source: str, is_difference: bool | None = None
+) -> tuple[float, float]:
+    """How to convert readings. Those that state no unit are taken to be in the wanted one.
+
+    ``is_difference`` is None if the source does not say whether they lie on the unit's scale.
+    """
     if not is_stated(unit) or units_agree(unit, wanted):
         return 1.0, 0.0
-    found = conversion(unit, wanted)
+    found = conversion(unit, wanted, bool(is_difference))
     if found is None:
         raise InputError(
             f"{source} gives {variable!r} in {unit}, which cannot be converted to {wanted}. "
             "Leave those readings out, or convert them first."
+        )
+    if found[1] and is_difference is None and _DIFFERENCE.search(str(variable)):
+        raise InputError(
+            f"By its name, {variable!r} of {source} may be a difference, which takes no offset "
+            f"from {unit} to {wanted}. If so, give --units (units=) a unit such as delta_degC. If "
+            "not, rename it, as in --variables 'temp=OLD'."
         )
     return found
 
@@ -125,6 +133,11 @@ class Request:
     keys: tuple[Column, ...] = ()
     variables: tuple[Column, ...] = ()
     windowing: Windowing | None = None
+    clock: Clock = field(default_factory=Clock)
+    is_local: bool | None = (
+        None  # Times with no zone are on that clock. None leaves room for advice.
+    )
+    keep: tuple[Condition, ...] = ()
     derivation: Derivation = field(default_factory=Derivation)
     duplicates: str | None = None
     units: dict[Column, str] = field(default_factory=dict)
@@ -141,12 +154,19 @@ class Request:
         bins, tail = several(options.bin_columns), resolve_tail(options.tail)
         if not bins and (options.cumulative or tail != (None, None)):
             raise InputError("cumulative and tail describe histograms. Give --bin-columns as well.")
-        has_clock = options.window is not None or options.cycle is not None
+        if options.clock not in (None, *get_args(StampClock)):
+            raise InputError(f"clock={options.clock!r}: give 'utc' or 'local'.")
+        if options.clock == "local" and options.timezone is None:
+            raise InputError("--clock local (clock=) needs the clock's zone. Give --timezone too.")
+        has_clock = any(one is not None for one in (options.window, options.cycle, options.clock))
         clock = Clock.parse(options.timezone, options.closed, is_used=has_clock)
         return cls(
             keys=several(options.object),
             variables=several(options.variables),
-            windowing=Windowing.parse(options.window, clock, options.until),
+            windowing=Windowing.parse(options.window, clock, options.until, options.origin),
+            clock=clock,
+            is_local=None if options.clock is None else options.clock == "local",
+            keep=parse_conditions(options.keep),
             derivation=Derivation.parse(
                 Cycle.parse(options.cycle, clock),
                 options.circular,

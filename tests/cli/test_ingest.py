@@ -11,8 +11,7 @@ from click.testing import CliRunner
 
 import daskwfcm as dw
 from daskwfcm.cli import main
-
-from .test_arrays import weather
+from tests.ingest.arrays.test_arrays import weather
 
 pytestmark = pytest.mark.filterwarnings("ignore:All-NaN slice", "ignore:.* has -99")
 BEIJING = "PM2.5,PM10,SO2,NO2,CO,O3,TEMP,PRES,DEWP,RAIN,WSPM"

@@ -1,6 +1,8 @@
 """What the CF conventions say that a variable is, and which of its values are no readings."""
 
 import contextlib
+import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +13,7 @@ import xarray as xr
 from daskwfcm.data.coordinates import axis_of, is_id, is_position, time_name
 from daskwfcm.errors import InputError, listing
 from daskwfcm.ingest.columns import Column
+from daskwfcm.ingest.conditions import ORDERINGS, Condition, numbers_among
 from daskwfcm.ingest.limits import DOUBTFUL_INVALID_SHARE
 from daskwfcm.ingest.request import is_listed
 from daskwfcm.ingest.result import TaskWarner
@@ -121,6 +124,49 @@ def labelled_by(dataset: xr.Dataset, name: Hashable) -> xr.Dataset:
     return dataset.assign_coords({variable.dims[0]: variable})
 
 
+def is_difference(variable: xr.Variable) -> bool | None:
+    """Whether the values are differences, or lie on their unit's scale. None if nothing says."""
+    said = {key: str(variable.attrs.get(key, "")) for key in ("standard_name", "cell_methods")}
+    if found := re.search("difference|on_scale", str(variable.attrs.get("units_metadata"))):
+        return found[0] == "difference"
+    if re.search(r"anomaly|difference|change_|depression|standard_error", said["standard_name"]):
+        return True
+    if re.search(r": *(standard_deviation|range)\b", said["cell_methods"]):
+        return True
+    return False if said["standard_name"].endswith("temperature") else None
+
+
+def meets(flag: xr.Variable, condition: Condition) -> xr.Variable:
+    """Where a flag meets a condition, which may name its values by their ``flag_meanings``."""
+    flag, words = flag.to_base_variable(), list(condition.values)
+    is_text = flag.dtype.kind in "SUO"
+    flag = decoded_names(flag) if is_text else flag
+    if condition.sign in ORDERINGS:
+        if is_text:
+            digits = pd.to_numeric(flag.values.ravel(), errors="coerce")
+            flag = xr.Variable(flag.dims, digits.reshape(flag.shape))
+        return ORDERINGS[condition.sign](flag, float(words[0]))
+    meanings = str(flag.attrs.get("flag_meanings", "")).lower().split()
+    values, masks = (_numbers(flag.attrs, name) for name in ("flag_values", "flag_masks"))
+    equal = xr.zeros_like(flag, bool)
+    for word in words:
+        word = {"true": "1", "false": "0"}.get(word.lower(), word) if flag.dtype == bool else word
+        at = meanings.index(word.lower()) if word.lower() in meanings else len(meanings) + 2**30
+        if at < len(masks):
+            bits = flag.fillna(0).astype(np.int64) & int(masks[at])
+            equal |= (bits == values[at] if at < len(values) else bits != 0) & flag.notnull()
+        elif is_text:
+            equal |= flag == (f"{values[at]:g}" if at < len(values) else word)
+        elif numbers := [*values[at:][:1]] or numbers_among([word]):
+            equal |= flag == numbers[0]
+        else:
+            raise InputError(
+                f"--keep (keep=) gives {word!r} for {condition.column!r}, which holds numbers. "
+                f"Give a number{f', or one of {listing(meanings, 20)}' if meanings else ''}."
+            )
+    return equal if condition.sign == "=" else ~equal
+
+
 @dataclass(frozen=True)
 class Inspector:
     """Looks at a variable's readings wherever they are computed, as that may be much later."""
@@ -158,7 +204,7 @@ class _Packing:
     stored: np.dtype
     scale: float
     offset: float
-    unsigned: bool
+    unsigned: bool | None
 
     @classmethod
     def of(cls, variable: xr.Variable) -> "_Packing":
@@ -167,30 +213,39 @@ class _Packing:
             np.dtype(encoding.get("dtype", variable.dtype)),
             float(np.ravel(encoding.get("scale_factor", 1))[0]),
             float(np.ravel(encoding.get("add_offset", 0))[0]),
-            str(encoding.get("_Unsigned")).lower() == "true",
+            {"true": True, "false": False}.get(str(encoding.get("_Unsigned")).lower()),
         )
 
-    def around(self, number: np.number) -> tuple[float, float]:
-        """The range of values that a number in an attribute stands for, despite rounding."""
-        if (
-            self.stored.kind in "iu"
-            and number.dtype.kind == "f"
-            and (self.scale, self.offset) != (1, 0)
-        ):
-            value = float(number)  # A float beside packed integers is meant as unpacked.
-        else:
-            wrap = 256**self.stored.itemsize if self.unsigned and number < 0 else 0
-            value = (float(number) + wrap) * self.scale + self.offset
+    def unpacked(self, number: float) -> float:
+        """The value of a stored number, which may have been written with the other sign."""
+        wrap = 256**self.stored.itemsize
+        if self.unsigned and number < 0:
+            number += wrap
+        elif self.unsigned is False and self.stored.kind == "u" and number >= wrap / 2:
+            number -= wrap
+        return number * self.scale + self.offset
+
+    def meant(self, number: np.number) -> float:
+        """The value of an end of the valid range. A float beside packed integers is unpacked."""
+        is_value = self.stored.kind in "iu" and number.dtype.kind == "f" and self.is_scaled
+        return float(number) if is_value else self.unpacked(float(number))
+
+    def around(self, value: float) -> tuple[float, float]:
+        """The range of values that stand for this one, despite rounding."""
         if self.stored.kind in "iu":
             return value - abs(self.scale) / 2, value + abs(self.scale) / 2
-        slack = abs(value) * float(np.finfo(np.float32).eps)
+        slack = max(abs(value), abs(self.offset)) * float(np.finfo(np.float32).eps)
         return value - slack, value + slack
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
 
 
 @dataclass(frozen=True)
 class _Screen:
     marks: Sequence[float]
-    unwritten: tuple[float, float] | None
+    ranges: Sequence[tuple[float, float]]  # These are marks that unpacking has blurred.
     valid: tuple[float, float]
     change: tuple[float, float] | None
     inspector: Inspector
@@ -199,8 +254,8 @@ class _Screen:
     def __call__(self, block: np.ndarray) -> np.ndarray:
         block = np.ma.filled(block.astype(self.dtype), np.nan)
         block[is_listed(block, self.marks)] = np.nan
-        if self.unwritten:
-            block[(block >= self.unwritten[0]) & (block <= self.unwritten[1])] = np.nan
+        for low, high in self.ranges:
+            block[(block >= low) & (block <= high)] = np.nan
         if self.valid != (-np.inf, np.inf):
             outside = (block < self.valid[0]) | (block > self.valid[1])
             self._doubt_range(block, block[outside])
@@ -232,28 +287,32 @@ def screened(
 
     With a ``change``, the readings are inspected here. Lazy data stays lazy.
     """
+    if {"scale_factor", "add_offset", "_Unsigned"} & set(variable.attrs):  # It is still packed.
+        with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+            decoded = xr.decode_cf(xr.Dataset({"": variable}), decode_timedelta=False)
+        variable = decoded.variables[""]
     attrs, encoding, packing = variable.attrs, variable.encoding, _Packing.of(variable)
-    marks = [*marks, *_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
-    if (packing.scale, packing.offset) == (1, 0):
-        # xarray misses a value that is given more precisely than it is stored.
-        marks += [*_numbers(encoding, "missing_value")]
+    # xarray misses a mark of the other sign, and one that is given more precisely than stored.
+    missing = [packing.unpacked(float(n)) for n in _numbers(encoding, "missing_value") if n == n]
+    marks = [*marks, *_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value"), *missing]
+    ranges = [packing.around(m) for m in marks if packing.is_scaled and np.isfinite(m)]
     default = _DEFAULT_FILLS.get(packing.stored.str[1:])
     filled = encoding.get("_FillValue") is not None or "_FillValue" in attrs
-    unwritten = None
-    if default and "source" in encoding and (packing.stored.kind == "f" or not filled):
-        unwritten = None if packing.unsigned else packing.around(packing.stored.type(default))
+    may_be_unwritten = "source" in encoding and (packing.stored.kind == "f" or not filled)
+    if default and may_be_unwritten and not packing.unsigned:
+        ranges.append(packing.around(packing.unpacked(float(packing.stored.type(default)))))
 
     ends = [-np.inf, np.inf]
     both = _numbers(attrs, "valid_range")
     for end, name in enumerate(("valid_min", "valid_max")):
         for number in both[end:][:1] if len(both) == 2 else _numbers(attrs, name)[:1]:
             side = end if packing.scale > 0 else 1 - end
-            ends[side] = packing.around(number)[side]
+            ends[side] = packing.around(packing.meant(number))[side]
     valid = (ends[0], ends[1]) if ends[0] < ends[1] else (-np.inf, np.inf)
-    if not (marks or unwritten or change or valid != (-np.inf, np.inf)):
+    if not (marks or ranges or change or valid != (-np.inf, np.inf)):
         return variable
     dtype = np.result_type(variable.dtype, np.float32)
-    screen = _Screen([*map(float, marks)], unwritten, valid, change, inspector, dtype)
+    screen = _Screen([*map(float, marks)], ranges, valid, change, inspector, dtype)
     if variable.chunks is None:
         return xr.Variable(variable.dims, screen(variable.data), attrs)
     meta = np.empty((0,) * variable.ndim, dtype)

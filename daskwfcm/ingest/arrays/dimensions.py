@@ -8,12 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from daskwfcm.data.coordinates import axis_of, holds_dates, time_name
-from daskwfcm.data.windows import Clock, Zone, seconds_of
+from daskwfcm.data.windows import Clock, seconds_of
+from daskwfcm.data.zones import Zone
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.arrays import cf
 from daskwfcm.ingest.arrays.cf import Inspector, screened
 from daskwfcm.ingest.columns import Column, Header, check_named, chosen, several, split_alias
+from daskwfcm.ingest.conditions import numbers_among
 from daskwfcm.ingest.options import ArrayOptions
 from daskwfcm.ingest.previous_store import Earlier
 from daskwfcm.ingest.request import (
@@ -21,7 +23,6 @@ from daskwfcm.ingest.request import (
     Request,
     common_unit,
     factor_and_offset,
-    numbers_among,
     wanted_unit,
 )
 from daskwfcm.ingest.result import TaskWarner, advise_closing_right
@@ -176,12 +177,13 @@ def _named_readings(
     return found
 
 
-def _find_key(dataset: xr.Dataset, key: Column, where: str) -> Hashable:
+def _find_key(dataset: xr.Dataset, key: Column, where: str, option: str = "object") -> Hashable:
     header = Header(dict.fromkeys([*dataset.dims, *dataset.variables]))
     if (at := header.one(key, where)) is None:
         raise InputError(
-            f"{where} has no dimension or variable {key!r} for --object (object=); it has "
-            f"{listing(header.names, 30)}. Name one of those, or 'filename'."
+            f"{where} has no dimension or variable {key!r} for --{option} ({option}=); it has "
+            f"{listing(header.names, 30)}. Name one of those"
+            + (", or 'filename'." if option == "object" else ".")
         )
     return header.names[at]
 
@@ -261,6 +263,9 @@ def with_readings(
         is_ragged = sample_dimension(dataset) is not None
         dataset = cf.with_described_objects(dataset, set(shape.along))
         arrays = _candidates(replace(archive, dataset=dataset))
+        if not (named or archive.readings):
+            flags = {name for own in request.keep for name in chosen(own.column, list(arrays))}
+            arrays = {label: name for label, name in arrays.items() if label not in flags}
         if named:
             arrays = {label: arrays[name] for label, name in named.items() if name in arrays}
         elif not archive.readings:
@@ -320,6 +325,22 @@ def _marks(request: ArrayRequest, label: Column, name: Hashable) -> list[float]:
     return numbers_among(words)
 
 
+def _kept(archive: Archive, request: ArrayRequest, readings: xr.Variable) -> xr.Variable:
+    """The readings, with NaN for those whose flags fail a condition."""
+    for condition in request.keep:
+        name = archive.readings.get(condition.column)
+        name = name or _find_key(archive.dataset, condition.column, archive.name, "keep")
+        flag = archive.dataset[name].variable
+        if not set(flag.dims) <= set(readings.dims):
+            raise InputError(
+                f"--keep (keep=) names {name!r}, which has the dimensions {flag.dims} in "
+                f"{archive.name}, but the readings have {readings.dims}. Name a flag of theirs."
+            )
+        data = readings.where(cf.meets(flag, condition)).transpose(*readings.dims).data
+        readings = xr.Variable(readings.dims, data, readings.attrs, readings.encoding)
+    return readings
+
+
 def comparable(
     archives: Sequence[Archive], request: ArrayRequest
 ) -> tuple[list[Archive], dict[Column, str]]:
@@ -331,16 +352,22 @@ def comparable(
     for archive in archives:
         arrays = {}
         for label, name in archive.readings.items():
-            variable = archive.dataset.variables[name]
+            variable = _kept(archive, request, archive.dataset.variables[name])
             unit, wanted = str(variable.attrs.get("units", "")), wanted_unit(request.units, label)
-            change = factor_and_offset(label, unit, wanted, archive.name) if wanted else None
+            change = None
+            if wanted:
+                is_difference = cf.is_difference(variable)
+                change = factor_and_offset(label, unit, wanted, archive.name, is_difference)
             among = "readings of a chunk" if variable.chunks else "readings"
             inspector = Inspector(label, request.warner, among)
             arrays[name] = screened(variable, _marks(request, label, name), change, inspector)
             units.setdefault(label, {}).setdefault(wanted or unit, archive.name)
         found.append(replace(archive, dataset=archive.dataset.assign(arrays)))
     check_named("units", [*request.units], list(units))
-    return found, {label: common_unit(label, sources) for label, sources in units.items()}
+    asked = [k for one in request.variables for k in chosen(split_alias(one)[0] or one, [*units])]
+    return found, {
+        label: common_unit(label, units[label]) for label in dict.fromkeys([*asked, *units])
+    }
 
 
 def warn_if_times_end_intervals(archive: Archive, shape: Shape) -> None:

@@ -27,6 +27,7 @@ from daskwfcm.ingest.arrays.dimensions import (
     is_timed,
 )
 from daskwfcm.ingest.arrays.grid import projections, storable_attrs, to_grid
+from daskwfcm.ingest.arrays.mending import mended, on_local_clock
 from daskwfcm.ingest.arrays.open import open_archive
 from daskwfcm.ingest.arrays.ragged import EDGES, as_rows, is_tabular
 from daskwfcm.ingest.arrays.reduce import Cells, reduce_archive
@@ -170,6 +171,8 @@ def _from_grids(
     archives: Sequence[Archive], recipe: Recipe, shape: Shape, request: ArrayRequest
 ) -> xr.DataArray:
     _check_single_series(recipe, len(shape.along) > 1)
+    if request.is_local and request.clock.timezone:
+        archives = [on_local_clock(one, shape, request.clock.timezone) for one in archives]
     recipe = _with_intervals(recipe, archives, shape, request) if recipe.totals else recipe
     parts = [cells for one in archives if (cells := reduce_archive(one, recipe, shape, request))]
     if not parts:
@@ -216,6 +219,8 @@ def _from_rows(
         cumulative=request.cumulative,
         tail=request.tail,
         windowing=request.windowing,
+        clock=request.clock,
+        is_local=request.is_local if timed else None,
         derivation=derivation,
         duplicates=(duplicates or "warn") if timed else None,
     )
@@ -234,6 +239,7 @@ def _from_rows(
 
 
 def _read_archives(archives: Sequence[Archive], request: ArrayRequest) -> tuple[xr.DataArray, int]:
+    archives = mended(archives, request)
     shape = dimensions.find_shape(archives, request)
     archives = dimensions.with_readings(archives, request, shape)
     if request.windowing is not None and request.windowing.clock.closed is None:

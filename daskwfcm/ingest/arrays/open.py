@@ -1,5 +1,6 @@
 """Open NetCDF files and zarr stores of readings as lazy Datasets."""
 
+import math
 import posixpath
 import uuid
 import warnings
@@ -12,6 +13,7 @@ import zarr
 
 from daskwfcm.errors import InputError, StoreError, listing, warn
 from daskwfcm.fs.location import Location
+from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, Header
 from daskwfcm.ingest.files import ARRAYS, File, StorageOptions
 from daskwfcm.storage.read import open_store
@@ -52,7 +54,7 @@ def _choose_group(
 
 def _open_groups(file: File) -> dict[str, xr.Dataset]:
     # A period in seconds is a reading, and not a span of time.
-    options = {"decode_timedelta": False, "cache": False}
+    options = {"decode_timedelta": False, "cache": False, "create_default_indexes": False}
     try:
         source = file.path if file.local else file.fs.open(file.path, "rb")
         with warnings.catch_warnings():
@@ -89,6 +91,21 @@ def _lazy(variable: xr.Variable) -> xr.Variable:
     return variable.chunk(by_dim, name=f"netcdf-{uuid.uuid4().hex}")
 
 
+def _indexed(dataset: xr.Dataset, shown: str) -> xr.Dataset:
+    """Load the labels of the dimensions. A small file can declare any size, so that comes first."""
+    for name, variable in dataset.variables.items():
+        is_axis = variable.dims == (name,)
+        most = limits.MAX_AXIS_LABELS if is_axis else limits.MAX_ARRAY_VALUES
+        if (size := math.prod(variable.shape)) > most:
+            raise InputError(
+                f"{name!r} in {shown} has {size:,} values, more than the limit of {most:,} for one "
+                f"{'axis' if is_axis else 'array'}. Check the file, or cut it into parts."
+            )
+    axes = {n: v for n, v in dataset.coords.variables.items() if v.dims == (n,)}
+    axes = {name: axis for name, axis in axes.items() if name not in dataset.xindexes}
+    return dataset.assign_coords(xr.Coordinates(axes))
+
+
 def _open_netcdf(file: File, group: str | None, variables: Sequence[Column]) -> xr.Dataset:
     groups = _open_groups(file)
     arrays = {path: [n for n, v in data.items() if v.ndim] for path, data in groups.items()}
@@ -102,6 +119,7 @@ def _open_netcdf(file: File, group: str | None, variables: Sequence[Column]) -> 
             if name not in dataset.variables and coord.sizes.items() <= dataset.sizes.items()
         }
         dataset = dataset.assign_coords(inherited)
+    dataset = _indexed(dataset, file.name)
     lazy = {name: _lazy(v) for name, v in dataset.variables.items() if name not in dataset.xindexes}
     return dataset.assign({name: lazy.pop(name) for name in dataset.data_vars}).assign_coords(lazy)
 
@@ -145,7 +163,11 @@ def _with_stored_meaning(dataset: xr.Dataset, location: Location, shown: str) ->
             if not packed:
                 variable.attrs.pop("_FillValue")
                 dataset[name] = xr.Variable(variable.dims, variable.data, variable.attrs)
-        own = {key: variable.attrs[key] for key in (*packed, "_Unsigned") if key in variable.attrs}
+        own = {
+            key: variable.attrs[key]
+            for key in (*packed, "_Unsigned", "missing_value")
+            if key in variable.attrs
+        }
         dataset.variables[name].encoding = own | {"dtype": variable.dtype}
     return dataset
 

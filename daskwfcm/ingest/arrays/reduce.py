@@ -344,6 +344,8 @@ def reduce_archive(
         list(sizes.values()), 8 * max(longest, len(recipe.outputs) * len(request.levels))
     )
     lazy = any(array.chunks is not None for array in arrays.values())
+    if not lazy:
+        limits.check_result(math.prod(sizes.values()), len(recipe.outputs), len(request.levels))
     _warn_if_gathered(list(arrays.values()), dim, int(lengths.max()))
 
     def coords_with(

@@ -14,7 +14,7 @@ from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Header, bare_name, is_indirect, is_position, plain, unit_in_name
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.tables.formats.csv_dialect import DATE, NUMBER, is_datum, record
-from daskwfcm.ingest.tables.formats.csv_plan import Head, read_head
+from daskwfcm.ingest.tables.formats.csv_head import Head, read_head
 from daskwfcm.ingest.tables.formats.jsonl import json_records
 from daskwfcm.ingest.tables.formats.parquet import open_parquet
 from daskwfcm.ingest.tables.formats.plan import sheet_heads

@@ -42,7 +42,7 @@ def holds_labels(raw: Raw, name: Column, layout: Layout) -> bool:
 
 def as_labels(column: pa.Array, absent: tuple[str, ...]) -> np.ndarray:
     texts, rows = spellings(column.cast(TEXT))
-    return np.where(is_among(texts, ("", *absent)), None, to_numpy(texts))[rows]
+    return np.where(is_among(texts, ("", *absent)), np.array(None), to_numpy(texts))[rows]
 
 
 def as_numbers(column: np.ndarray) -> np.ndarray:

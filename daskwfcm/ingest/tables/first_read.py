@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from daskwfcm.data.zones import Offsets
 from daskwfcm.errors import InputError, Remedy, warn
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column, check_named
@@ -23,8 +24,9 @@ from daskwfcm.ingest.sentinels import suspects
 from daskwfcm.ingest.tables.attached import as_numbers, varies
 from daskwfcm.ingest.tables.keys import distinct
 from daskwfcm.ingest.tables.layout import Layout
-from daskwfcm.ingest.tables.piece import INCOMPLETE, OUT_OF_CYCLE, FilePiece, Notes, Raw
-from daskwfcm.ingest.tables.rows import Reader, Readings, describe_object
+from daskwfcm.ingest.tables.piece import INCOMPLETE, OUT_OF_CYCLE, UNFINISHED, FilePiece, Notes, Raw
+from daskwfcm.ingest.tables.readings import Readings, describe_object
+from daskwfcm.ingest.tables.rows import Reader
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by this spreads bits, and loses none.
 _DAY = 86_400 * 10**6
@@ -66,7 +68,7 @@ class RowSample:
     of_rows: int
 
     @classmethod
-    def of(cls, readings: Readings) -> "RowSample":
+    def of(cls, readings: Readings, layout: Layout) -> "RowSample":
         assert readings.times is not None
         hashes = key_hashes(readings.keys)[readings.codes]
         if readings.variable is not None:
@@ -80,6 +82,9 @@ class RowSample:
             values = column[rows]
             present |= (values == values).astype(np.uint64) << np.uint64(at % 64)
             contents = _mixed(contents, np.nan_to_num(values))
+        if layout.is_local and layout.clock.timezone:  # A repeated hour has each time twice.
+            times = readings.times[rows].view("M8[us]")
+            present[Offsets.around(layout.clock.timezone, times).second_showings(times) != 0] = 0
         keys = readings.keys.take(readings.codes[rows])
         return cls(hashes[rows], present, contents, readings.times[rows], keys, len(hashes))
 
@@ -235,7 +240,7 @@ def census_of(readings: Readings, raw: Raw, layout: Layout) -> Census:
     if layout.windowing and layout.derivation.difference:
         census.windows = np.unique(keys.columns[-1].to_numpy())
     if layout.time and layout.duplicates in (None, "warn"):
-        census.row_sample = RowSample.of(readings)
+        census.row_sample = RowSample.of(readings, layout)
     return census
 
 
@@ -314,7 +319,11 @@ def is_counted(census: Census, layout: Layout) -> bool:
 
 def _refuse(census: Census, layout: Layout, min_count: int) -> None:
     notes = census.notes
-    if census.sample is None and layout.windowing and notes.skipped[INCOMPLETE]:
+    if (
+        census.sample is None
+        and layout.windowing
+        and (notes.skipped[INCOMPLETE] or notes.skipped[UNFINISHED])
+    ):
         raise layout.windowing.none_complete()
     absent = [name for name in layout.variables if name not in census.names]
     if layout.is_long and absent and notes.rows and not layout.continues:
@@ -381,7 +390,7 @@ def _warn_of_repeats(census: Census, layout: Layout) -> None:
     else:
         warn(
             f"{problem} Their values differ, so a column may be missing from --object, or the "
-            f"clock was set back. {options}"
+            f"clock was set back: see --clock. {options}"
         )
 
 

@@ -22,13 +22,14 @@ from daskwfcm.ingest.previous_store import Earlier, continues
 from daskwfcm.ingest.request import NaValues, common_unit
 from daskwfcm.ingest.result import key_name, quantile_array
 from daskwfcm.ingest.tables import graph
-from daskwfcm.ingest.tables.conditions import parse_conditions
+from daskwfcm.ingest.tables.clock_changes import shows_local_clock
 from daskwfcm.ingest.tables.first_read import Census, census_of, is_counted, review
 from daskwfcm.ingest.tables.formats import plan
 from daskwfcm.ingest.tables.formats.parquet import ParquetPiece, frame_header
 from daskwfcm.ingest.tables.layout import Layout, Spelling
 from daskwfcm.ingest.tables.match_columns import bind, check_layout, needs_headers
 from daskwfcm.ingest.tables.piece import Notes
+from daskwfcm.ingest.tables.readings import Readings
 from daskwfcm.ingest.tables.reduce import Reducer
 from daskwfcm.ingest.tables.rows import Reader
 
@@ -69,12 +70,12 @@ def from_table(
         options,
         time=several(options.time),
         object_columns=several(options.object_columns),
+        time_columns=several(options.time_columns),
         name=options.name_column,
         value=options.value_column,
         unit=options.unit_column,
         level=options.level_column,
         attach=several(options.attach),
-        keep=parse_conditions(options.keep),
         spelling=Spelling(
             NaValues.parse(options.na_values),
             options.decimal,
@@ -87,7 +88,7 @@ def from_table(
     )
     if layout.is_long:
         layout = replace(layout, variables=tuple(map(str, layout.variables)))
-    elif options.object_columns is not None and not layout.variables:
+    elif layout.melted and not layout.variables:
         layout = replace(layout, variables=("value",))
     earlier = Earlier.open(options.after, options.storage_options)
     of_files = options.storage_options if options.after is None or is_paths(source) else None
@@ -125,27 +126,42 @@ def read_table(
         return Reducer(bound, recipe, chosen, min_count, stored)
 
     arrays: Sequence[Array]
+    with Progress(progress if not isinstance(source, pd.DataFrame) else False) as bar:
+        census, reader, rows = _first_read(source, layout, storage_options, bar)
+        if shows_local_clock(census.notes, layout):
+            local = replace(layout, is_local=True)
+            census, reader, rows = _first_read(source, local, storage_options, bar)
+        reducer = reducer_for(census, reader)
+        if isinstance(rows, Readings):
+            limits.check_result(len(rows.keys), len(reducer.recipe.outputs), len(reducer.levels))
+            readings = rows.named(reducer.recipe.sources)
+            tally = reducer.tally(readings, None)
+            arrays = reducer.with_intervals(tally).reduce(readings, None)
+        else:
+            arrays, tally = graph.reduce_lazily(rows, census, reader, reducer, bar)
+    census.notes.readings -= tally.skipped.total()
+    census.notes.skipped += tally.skipped
+    return _label(arrays, census, reducer.with_intervals(tally), earlier is not None)
+
+
+def _first_read(
+    source: "pd.DataFrame | dd.DataFrame | Paths",
+    layout: Layout,
+    storage_options: StorageOptions,
+    bar: Progress,
+) -> tuple[Census, Reader, Readings | list[graph.NamedPiece]]:
+    """Check the table. A frame gives its readings, and other sources the pieces to read again."""
     if isinstance(source, pd.DataFrame):
         reader = Reader(_bound_to_frame(source, layout, storage_options), False, {})
         readings, raw = reader.read(source, "The table", checking=True)
         raw.notes.settle()
-        census = census_of(readings, raw, reader.layout)
-        reducer = reducer_for(census, reader)
-        readings = readings.named(reducer.recipe.sources)
-        tally = reducer.tally(readings, None)
-        arrays = reducer.with_intervals(tally).reduce(readings, None)
-    else:
-        with Progress(progress) as bar:
-            pieces, reader, notes = _pieces(source, layout, storage_options, bar)
-            census = Census(Notes())
-            if pieces:
-                census, reader = graph.take_census(pieces, reader, bar)
-            census.notes.add(notes)
-            reducer = reducer_for(census, reader)
-            arrays, tally = graph.reduce_lazily(pieces, census, reader, reducer, bar)
-    census.notes.readings -= tally.skipped.total()
-    census.notes.skipped += tally.skipped
-    return _label(arrays, census, reducer.with_intervals(tally), earlier is not None)
+        return census_of(readings, raw, reader.layout), reader, readings
+    pieces, reader, notes = _pieces(source, layout, storage_options, bar)
+    census = Census(Notes())
+    if pieces:
+        census, reader = graph.take_census(pieces, reader, bar)
+    census.notes.add(notes)
+    return census, reader, pieces
 
 
 def _bound_to_frame(

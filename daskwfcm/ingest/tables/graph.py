@@ -36,8 +36,9 @@ from daskwfcm.ingest.tables.first_read import (
 from daskwfcm.ingest.tables.keys import places_among
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import FilePiece
+from daskwfcm.ingest.tables.readings import Readings, key_arrays
 from daskwfcm.ingest.tables.reduce import LastObject, Reducer
-from daskwfcm.ingest.tables.rows import Reader, Readings, Shelf, key_arrays
+from daskwfcm.ingest.tables.rows import Reader, Shelf
 from daskwfcm.ingest.totals import Tally
 
 Parcels = dict[int, Readings]

@@ -1,6 +1,7 @@
 """Number the distinct keys of objects in sorted order, with the help of Arrow."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,12 +36,28 @@ def matches(texts: pa.Array, pattern: str) -> np.ndarray:
     return mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
 
 
+def _as_text(value: object) -> str | None:
+    return value.hex() if isinstance(value, bytes) else None if value is None else str(value)
+
+
 def normalised(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One plain array: categories are spelled out, and all text has one type."""
+    """One plain array: categories are spelled out, and all text has one type.
+
+    What is neither a number, a time nor text, such as a UUID or a list, becomes its text.
+    """
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
+    if pa.types.is_run_end_encoded(column.type):
+        column = pc.run_end_decode(column)
     if column.type in (pa.string(), pa.string_view(), pa.null(), pa.binary(), pa.large_binary()):
-        column = column.cast(TEXT)
+        with suppress(pa.ArrowInvalid):  # Bytes need not be text.
+            column = column.cast(TEXT)
+    if column.type == pa.float16():
+        column = column.cast(pa.float32())
+    if not (
+        is_text(column) or pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type)
+    ):
+        return pa.array(map(_as_text, column.to_pylist()), TEXT)
     if isinstance(column, pa.ChunkedArray):
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     return column

@@ -3,14 +3,13 @@
 import re
 from dataclasses import dataclass, field
 
-from daskwfcm.data.windows import Clock
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
-from daskwfcm.ingest.columns import Column, Header, plain, unit_in_name
+from daskwfcm.ingest.columns import Column, Header, plain, units_in_names
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.request import NaValues, Request
 from daskwfcm.ingest.result import key_name
-from daskwfcm.ingest.tables.conditions import Condition
+from daskwfcm.ingest.tables.day_columns import DayColumns
 
 FOUND_UNITS = "(units)"  # This labels a column of units that the user did not name.
 _UNIT_COLUMN = re.compile(
@@ -46,18 +45,19 @@ class Layout(Request):
     """Columns go by labels. A label is its own selector, unless ``selectors`` has another.
 
     ``variables`` has the columns of a wide table, the names to keep of a long one, or the name of
-    the one variable that ``object_columns`` hold.
+    the one variable that ``object_columns`` or ``time_columns`` hold.
     """
 
     time: tuple[Column, ...] = ()
     object_columns: tuple[Column, ...] = ()
+    time_columns: tuple[Column, ...] = ()
+    day: DayColumns | None = None  # This says when each of those is, once they are known.
     name: Column = None  # A long table has this column and the next.
     value: Column = None
     unit: Column = None
     level: Column = None  # A table of quantiles has this column.
     attach: tuple[Column, ...] = ()
     labels: frozenset[Column] = frozenset()  # These attached columns are known to hold text.
-    keep: tuple[Condition, ...] = ()
     selectors: dict[Column, Column] = field(default_factory=dict)
     continues: bool = False  # The table is for a store that exists, and may lack some variables.
     spelling: Spelling = field(default_factory=Spelling)
@@ -70,12 +70,12 @@ class Layout(Request):
     @property
     def is_wide(self) -> bool:
         """Whether each column of readings is a variable."""
-        return not (self.is_long or self.object_columns)
+        return not (self.is_long or self.melted)
 
     @property
-    def clock(self) -> Clock:
-        user = self.windowing or self.derivation.cycle
-        return Clock() if user is None else user.clock
+    def melted(self) -> tuple[Column, ...]:
+        """The columns of readings that share a variable, and so each get rows of their own."""
+        return self.object_columns or self.time_columns
 
     @property
     def keeps_times(self) -> bool:
@@ -100,11 +100,11 @@ class Layout(Request):
     @property
     def values(self) -> tuple[Column, ...]:
         """The columns of readings."""
-        return self.object_columns or ((self.value,) if self.is_long else self.variables)
+        return self.melted or ((self.value,) if self.is_long else self.variables)
 
     @property
     def readings_in_row(self) -> int:
-        """How many readings a row has, once each of ``object_columns`` has rows of its own."""
+        """How many readings a row has, once each melted column has rows of its own."""
         return len(self.variables) if self.is_wide else 1
 
     @property
@@ -158,5 +158,5 @@ class Layout(Request):
             for at, name in enumerate(header.names):
                 if at not in taken and _UNIT_COLUMN.fullmatch(plain(name)):
                     columns.setdefault(FOUND_UNITS, at)
-        units = {label: unit for label, name in values.items() if (unit := unit_in_name(name))}
+        units = units_in_names(values, share_one=bool(self.melted))
         return Places(columns, constants, units)

@@ -14,8 +14,10 @@ from daskwfcm.ingest.columns import (
     is_position,
     split_alias,
 )
+from daskwfcm.ingest.conditions import Condition
 from daskwfcm.ingest.limits import check_variables
 from daskwfcm.ingest.request import NaValues
+from daskwfcm.ingest.tables.day_columns import DayColumns, readings_among
 from daskwfcm.ingest.tables.formats.csv_dialect import check_encoding
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.times import check_time_format
@@ -26,10 +28,20 @@ Setting = TypeVar("Setting")
 
 def check_layout(layout: Layout) -> None:
     """Refuse options that cannot go together, before any file is opened."""
-    spelling, melted = layout.spelling, bool(layout.object_columns)
+    spelling, melted = layout.spelling, bool(layout.melted)
     derivation = layout.derivation
     uses_times = layout.duplicates in ("warn", "drop") or derivation.needs_times
+    uses_times |= bool(layout.time_columns)
     rules = (
+        (
+            bool(layout.time_columns and (layout.object_columns or layout.extras)),
+            "--time-columns (time_columns=) hold single readings of their row's object. Leave out "
+            "--object-columns, --bin-columns and --level-column.",
+        ),
+        (
+            layout.is_local is not None and not layout.time,
+            "--clock (clock=) describes the column of times. Give --time as well.",
+        ),
         (
             derivation.needs_times and not layout.time,
             "--cycle, --difference and --steps (cycle=, difference=, steps=) need the time of each "
@@ -51,7 +63,7 @@ def check_layout(layout: Layout) -> None:
             "--duplicates (duplicates=) finds repeats by their time. Give --time as well.",
         ),
         (
-            not (layout.keys or layout.windowing or melted),
+            not (layout.keys or layout.windowing or layout.object_columns),
             "Say what an object is, with --object (object=), or with --time and --window.",
         ),
         (
@@ -65,7 +77,7 @@ def check_layout(layout: Layout) -> None:
         ),
         (
             melted and (layout.value is not None or (layout.variables[1:] and not layout.is_long)),
-            "--object-columns (object_columns=) hold the readings of one variable. Leave out "
+            "--object-columns and --time-columns hold the readings of one variable. Leave out "
             "--value-column, and give --variables at most one name, to call that variable.",
         ),
         (
@@ -117,7 +129,8 @@ def needs_headers(layout: Layout) -> bool:
         *layout.derivation.difference,
         *layout.derivation.steps,
     )
-    return any(map(is_indirect, layout.columns)) or any(map(is_position, referred))
+    is_indirectly = any(map(is_indirect, layout.columns)) or any(map(is_position, referred))
+    return is_indirectly or bool(layout.time_columns or (layout.melted and layout.keep))
 
 
 @dataclass
@@ -188,6 +201,36 @@ class _Binder:
             )
         return labels[0]
 
+    def times_of_day(self, selectors: Sequence[Column]) -> tuple[Column, ...]:
+        """A pattern passes over the columns that are no times of day, such as flags and totals."""
+        before = dict(self.selectors)
+        labels = [k for one in selectors for k in self.labels(one, "readings", every=True)]
+        if any(map(is_pattern, selectors)):
+            labels = readings_among(labels)
+            self.selectors = before | {label: self.selectors[label] for label in labels}
+        return tuple(labels)
+
+    def flags_beside(self, condition: Condition, readings: Sequence[Column]) -> list[Condition]:
+        """A condition for each reading, if its selector finds as many columns as they have."""
+        places = {tuple(header.find(condition.column)) for header in self.headers.values()}
+        if len(readings) < 2 or all(len(own) < len(readings) for own in places):
+            return []
+        orders = {
+            tuple(sorted(readings, key=lambda label: header.find(self.selectors[label])))
+            for header in self.headers.values()
+        }
+        (flags, *other_places), (order, *other_orders) = places, orders
+        if other_places or other_orders or len(flags) > len(readings):
+            raise InputError(
+                f"--keep (keep=) needs {condition.column!r} to be one column, or one for each of "
+                f"the {len(readings)} readings of a row, in the same places in every file. Narrow "
+                "it down, or read such files apart."
+            )
+        return [
+            replace(condition, column=self._label(f"#{at + 1}", f"#{at + 1}"), reading=reading)
+            for at, reading in zip(flags, order, strict=True)
+        ]
+
     def referred(self, selector: Column) -> list[Column]:
         """The columns with a role that a selector stands for, by their labels or in a header."""
         found = chosen(selector, list(self.selectors))
@@ -206,6 +249,16 @@ class _Binder:
         """The same for only some of the columns, as a pattern may fit others too."""
         fitting = {one: [k for k in self.referred(one) if k in labels] for one in given}
         return {k: given[one] for one in given for k in fitting[one] or [one]}
+
+
+def _with_day(layout: Layout, labels: tuple[Column, ...]) -> Layout:
+    day = DayColumns.of(labels, layout.clock.closed) if layout.time else None
+    if day and day.are_elapsed and not layout.is_local:
+        raise InputError(
+            f"{len(labels)} periods leave room for a day of 25 hours, so they follow a local "
+            "clock. Give its zone, as in --timezone Europe/London, and --clock local (clock=)."
+        )
+    return replace(layout, time_columns=labels, day=day)
 
 
 def bind(layout: Layout, headers: Mapping[str, Header]) -> Layout:
@@ -227,8 +280,13 @@ def bind(layout: Layout, headers: Mapping[str, Header]) -> Layout:
     melted = [
         k for one in layout.object_columns for k in binder.labels(one, "readings", every=True)
     ]
+    if layout.time_columns:
+        bound = _with_day(bound, binder.times_of_day(layout.time_columns))
     keep = []
     for condition in layout.keep:
+        if beside := binder.flags_beside(condition, melted or bound.time_columns):
+            keep += beside
+            continue
         labels = binder.referred(condition.column) if not is_pattern(condition.column) else []
         labels = labels[:1] or binder.labels(condition.column, "key")
         keep += [replace(condition, column=label) for label in labels]

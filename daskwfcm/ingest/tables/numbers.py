@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column
-from daskwfcm.ingest.request import is_listed, numbers_among
+from daskwfcm.ingest.conditions import numbers_among
+from daskwfcm.ingest.request import is_listed
 from daskwfcm.ingest.tables.keys import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import BAD_VALUE, MISSING, SENTINEL, Raw

@@ -31,6 +31,9 @@ NO_NAME = "rows with no variable name"
 MISSING = "readings that are empty or NA"
 SENTINEL = "readings that match na_values"
 INCOMPLETE = "rows of windows that are not complete"
+FLAGGED = "readings that fail keep"
+UNFINISHED = "readings of windows that are not complete"
+OTHER_TABLE = "lines of other tables"
 OUT_OF_CYCLE = "readings in no part of the cycle"
 REPEATED = "repeated readings"
 # Skipping for these reasons may lose readings, so it brings a warning with the first place.
@@ -60,6 +63,8 @@ class Notes:
     hour_24: str = ""  # This is the first place where a day ends at 24:00.
     # Each attached column is here with True if some piece has labels in it, and False for numbers.
     attached: set[tuple[Column, bool]] = field(default_factory=set)
+    # This counts the rows in the hours around the changes of clocks.
+    changes: Counter[tuple[tuple[str, int, int, bool], int]] = field(default_factory=Counter)
     extremes: dict[Column, Extremes] = field(default_factory=dict)
     possible: dict[Topic, frozenset[str]] = field(default_factory=dict)
     doubts: dict[Topic, str] = field(default_factory=dict)
@@ -91,6 +96,7 @@ class Notes:
         self.rows += other.rows
         self.readings += other.readings
         self.skipped += other.skipped
+        self.changes.update(other.changes)
         self.attached |= other.attached
         self.hour_24 = self.hour_24 or other.hour_24
         self.own_zone = self.own_zone or other.own_zone
@@ -136,6 +142,7 @@ class Raw:
     units: dict[Column, str] = field(default_factory=dict)
     checksum: int = 0  # A piece that cannot check its own bytes gives this, to compare two reads.
     skip_bad: bool = False
+    is_naive: bool = False  # The times name no zone and no offset.
     settled: dict[str, str] = field(default_factory=dict)
     kept: np.ndarray | None = None
 

@@ -25,7 +25,7 @@ from daskwfcm.ingest.tables.attached import typical
 from daskwfcm.ingest.tables.first_read import without_repeats
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import REPEATED
-from daskwfcm.ingest.tables.rows import Readings, describe_object, key_arrays
+from daskwfcm.ingest.tables.readings import Readings, describe_object, key_arrays, unfolded
 from daskwfcm.ingest.totals import Tally, Totals, count_intervals
 from daskwfcm.reductions.runs import is_run_start, run_starts, runs_by_length
 
@@ -60,7 +60,7 @@ class Differencer:
         last = len(readings.keys) - 1
         rows = np.flatnonzero(readings.codes == last)
         own = readings.with_rows(readings.keys.slice(last), rows * 0, lambda array: array[rows])
-        ends = self._blank(1)
+        own, ends = unfolded(own, self.layout, self.recipe.totals), self._blank(1)
         for source in self.recipe.totals:
             ends[:, source] = self._totals(own, source)[1].ends(1)
         return LastObject(own.keys.take([0]), ends)
@@ -133,6 +133,7 @@ class Reducer:
     def tally(self, readings: Readings, last: LastObject | None) -> Tally:
         """What ``reduce`` will leave out, and the intervals between totals."""
         tally = Tally()
+        readings = unfolded(readings, self.layout, self.recipe.totals)
         if self.layout.duplicates == "drop":
             readings, tally.skipped[REPEATED] = without_repeats(readings)
         if self.recipe.totals:
@@ -147,6 +148,7 @@ class Reducer:
 
         If there are totals, their ends come last. ``last`` is the object before the first.
         """
+        readings = unfolded(readings, self.layout, self.recipe.totals)
         if self.layout.duplicates == "drop":
             readings = without_repeats(readings)[0]
         ends = None

@@ -25,15 +25,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskwfcm.data.units import is_stated
+from daskwfcm.data.zones import zone_named
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, chosen
+from daskwfcm.ingest.conditions import ORDERINGS, Condition
 from daskwfcm.ingest.derived import COMPASS
 from daskwfcm.ingest.limits import MAX_VARIABLES
 from daskwfcm.ingest.quantiles import rows_by_group
 from daskwfcm.ingest.request import factor_and_offset, wanted_unit
 from daskwfcm.ingest.sentinels import Extremes
 from daskwfcm.ingest.tables.attached import as_labels, holds_labels
-from daskwfcm.ingest.tables.conditions import ORDERINGS, Condition
+from daskwfcm.ingest.tables.clock_changes import note_changes
 from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
 from daskwfcm.ingest.tables.formats.jsonl import JsonPiece
 from daskwfcm.ingest.tables.formats.parquet import load_frame
@@ -42,6 +44,7 @@ from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout
 from daskwfcm.ingest.tables.numbers import equals_a_number, numbers_or_nan, read_numbers
 from daskwfcm.ingest.tables.piece import (
     BAD_LINE,
+    FLAGGED,
     INCOMPLETE,
     MISSING,
     NO_KEY,
@@ -54,72 +57,17 @@ from daskwfcm.ingest.tables.piece import (
     Notes,
     Raw,
 )
+from daskwfcm.ingest.tables.readings import (
+    Readings,
+    by_column,
+    by_time_of_day,
+    in_utc,
+    windows_and_parts,
+)
 from daskwfcm.ingest.tables.times import read_times
 
-_LISTS = ("values", "extras", "attached")
-_SINGLES = ("variable", "times", "parts")
 _TIME, _WINDOW, _PART = object(), object(), object()  # No column of a table has these labels.
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True)
-class Readings:
-    """All arrays have an entry for each row."""
-
-    keys: pa.Table  # This has one row for each object, and is sorted.
-    codes: np.ndarray  # This is each row's place in ``keys``.
-    values: list[np.ndarray]
-    extras: list[np.ndarray] = field(default_factory=list)  # These are levels or edges.
-    attached: list[np.ndarray] = field(default_factory=list)
-    variable: np.ndarray | None = None  # In a long table, this is each row's place in ``names``.
-    times: np.ndarray | None = None  # These are microseconds since 1970.
-    names: Sequence[Column] = ()
-    parts: np.ndarray | None = None  # This is each row's part of the cycle, or -1.
-
-    def with_rows(
-        self, keys: pa.Table, codes: np.ndarray, pick: Callable[[np.ndarray], np.ndarray]
-    ) -> "Readings":
-        """Other objects, whose rows ``pick`` takes from each of our arrays."""
-        lists = {name: [pick(array) for array in getattr(self, name)] for name in _LISTS}
-        singles = {n: pick(array) for n in _SINGLES if (array := getattr(self, n)) is not None}
-        return replace(self, keys=keys, codes=codes, **lists, **singles)  # type: ignore[arg-type]
-
-    @staticmethod
-    def join(parts: Sequence["Readings"]) -> "Readings":
-        """One after the other. The parts number their variables alike."""
-        first = parts[0]
-        if len(parts) == 1:
-            return first
-        keys, places = distinct(pa.concat_tables([part.keys for part in parts]).columns)
-        starts = np.cumsum([0, *(len(part.keys) for part in parts)])
-        codes = [places[start:][part.codes] for start, part in zip(starts, parts, strict=False)]
-        joined: dict[str, object] = {"keys": keys, "codes": np.concatenate(codes)}
-        for name in _LISTS:
-            same = zip(*(getattr(part, name) for part in parts), strict=True)
-            joined[name] = [np.concatenate(arrays) for arrays in same]
-        for name in _SINGLES:
-            if getattr(first, name) is not None:
-                joined[name] = np.concatenate([getattr(part, name) for part in parts])
-        return replace(first, **joined)  # type: ignore[arg-type]
-
-    def named(self, variables: Sequence[Column]) -> "Readings":
-        """Number the names of a long table by their place among all the variables."""
-        if not self.names:
-            return self
-        places = pd.Index(variables).get_indexer(self.names).astype(np.int16)
-        return replace(self, variable=places[self.variable], names=())
-
-
-def key_arrays(keys: pa.Table, layout: Layout) -> list[np.ndarray]:
-    """The keys as NumPy arrays, the last being the start of the window if there is one."""
-    arrays = [column.to_numpy() for column in keys.columns]
-    if layout.windowing is not None:
-        arrays[-1] = arrays[-1].astype("M8[s]")
-    return arrays
-
-
-def describe_object(keys: pa.Table, at: int, layout: Layout) -> str:
-    return "(" + ", ".join(str(array[0]) for array in key_arrays(keys.slice(at, 1), layout)) + ")"
 
 
 @dataclass(frozen=True)
@@ -206,7 +154,8 @@ class Reader:
     def _choose_rows(self, raw: Raw) -> None:
         layout = self.layout
         for condition in layout.keep:
-            raw.drop(~_meets(raw, condition, layout.spelling.decimal), NOT_KEPT)
+            if condition.reading is None:
+                raw.drop(~_meets(raw, condition, layout.spelling.decimal), NOT_KEPT)
         if layout.is_long:
             raw.columns[layout.name] = _key(raw, layout.name, as_text=True)
             raw.drop(mask(raw.columns[layout.name].is_null()), NO_NAME)
@@ -219,24 +168,33 @@ class Reader:
 
     def _add_times(self, raw: Raw) -> None:
         layout = self.layout
-        times, zone = read_times(raw, layout)
+        times, zone, is_naive = read_times(raw, layout)
+        raw.notes.own_zone = str(zone_named(zone)) if zone else ""
+        if layout.day is not None:  # The row's date is on the clock that the columns are on.
+            dates = times if is_naive else replace(layout.clock, closed=None).wall(times, zone)
+            raw.refuse(
+                layout.time[0],
+                dates > dates.astype("M8[D]"),
+                "is not the start of a day. Give --time the date alone, or --timezone its zone.",
+            )
+        else:
+            if is_naive and layout.is_local is None:
+                note_changes(raw.notes, times, layout)
+            times = in_utc(times, is_naive, layout)
+            cuts = zip((_WINDOW, _PART), windows_and_parts(times, zone, layout), strict=True)
+            raw.columns |= {label: pa.array(own) for label, own in cuts if own is not None}
         raw.columns[_TIME] = pa.array(times.view(np.int64))
-        raw.notes.own_zone = str(zone or "")
-        windowing, cycle = layout.windowing, layout.derivation.cycle
-        wall = layout.clock.wall(times, zone) if windowing or cycle else times
-        if cycle is not None:
-            raw.columns[_PART] = pa.array(cycle.parts(wall))
-        if windowing is not None:
-            raw.columns[_WINDOW] = pa.array(windowing.window.start(wall).view(np.int64))
+        raw.is_naive = is_naive
         raw.drop(np.isnat(times), NO_TIME)
-        if windowing is not None and windowing.until is not None:
+        if layout.windowing and layout.windowing.until is not None and _WINDOW in raw.columns:
             starts = to_numpy(raw.columns[_WINDOW]).view("M8[s]")
-            raw.drop(~windowing.are_complete(starts, zone), INCOMPLETE)
+            raw.drop(~layout.windowing.are_complete(starts, zone), INCOMPLETE)
 
     def _convert(self, raw: Raw, checking: bool) -> Readings:
         layout = self.layout
         names, variable = self._names(raw)
         bearings = self._take_compass_points(raw, names, variable)
+        self._blank_flagged(raw)
         labels = self._labels(raw)
         numeric = [name for name in layout.attach if name not in labels]
         numbers = labels | dict(read_numbers(raw, layout, self._marks(names, variable), numeric))
@@ -276,7 +234,19 @@ class Reader:
             names if layout.is_long else (),
             to_numpy(raw.columns[_PART]) if _PART in raw.columns else None,
         )
-        return _melted(readings, list(values), layout) if layout.object_columns else readings
+        if layout.time_columns:
+            return by_time_of_day(readings, raw, layout)
+        return by_column(readings, list(values), layout) if layout.object_columns else readings
+
+    def _blank_flagged(self, raw: Raw) -> None:
+        """Empty each reading whose own flag fails its condition."""
+        for condition in self.layout.keep:
+            if (column := raw.columns.get(condition.reading)) is not None:
+                fails = ~_meets(raw, condition, self.layout.spelling.decimal)
+                fails &= ~mask(column.is_null(nan_is_null=True))
+                fails &= ~mask(pc.equal(column, "")) if is_text(column) else True
+                raw.columns[condition.reading] = pc.if_else(fails, None, column)
+                raw.notes.skipped.update({FLAGGED: int(fails.sum()), MISSING: -int(fails.sum())})
 
     def _labels(self, raw: Raw) -> dict[Column, np.ndarray]:
         """The attached columns that hold text, here or in another piece."""
@@ -387,19 +357,6 @@ def _in_wanted_units(
     return values * factor + offset
 
 
-def _melted(readings: Readings, labels: list[Column], layout: Layout) -> Readings:
-    """Give each column of readings rows of its own, and its name as one more key."""
-    count, before = len(labels), readings.keys
-    size = len(before) if before.num_columns else min(len(readings.codes), 1)
-    columns = [column.take(np.tile(np.arange(size), count)) for column in before.columns]
-    names = pa.array(list(map(str, labels)), TEXT).take(np.repeat(np.arange(count), size))
-    columns.insert(len(layout.keys), names)
-    keys, places = distinct(columns)
-    codes = places.reshape(count, size)[:, readings.codes].ravel()
-    melted = replace(readings, values=[]).with_rows(keys, codes, lambda a: np.tile(a, count))
-    return replace(melted, values=[np.concatenate(readings.values)])
-
-
 def _is_tidy(texts: pa.Array) -> bool:
     """Whether the texts are all ASCII, with none empty or padded, as nearly all keys are."""
     if not is_text(texts) or texts.null_count or not pc.min(pc.binary_length(texts)).as_py():
@@ -442,11 +399,6 @@ def _key(raw: Raw, name: Column, as_text: bool) -> pa.Array:
                 )
         texts = pc.utf8_trim(texts, "\0")
         return pc.if_else(pc.equal(texts, ""), None, texts).take(rows)
-    if kinds.is_nested(column.type):
-        raise InputError(
-            f"{raw.source}: the column {name!r} holds {column.type}, which cannot be a key. "
-            "Convert it to text or numbers."
-        )
     if kinds.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, pc.add(column.cast(pa.float64()), 0.0))
     if as_text or is_text(column):

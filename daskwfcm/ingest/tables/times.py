@@ -11,13 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskwfcm.data.windows import TICK
+from daskwfcm.data.windows import TICK, rounded_times
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, plain
 from daskwfcm.ingest.tables.keys import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.numbers import NA_WORDS, is_among
+from daskwfcm.ingest.tables.periods import starts_of_periods
 from daskwfcm.ingest.tables.piece import Raw
+from daskwfcm.ingest.tables.readings import in_utc
 
 ORDERS = ("DMY", "MDY", "YMD")
 NOT_A_TIME = (
@@ -34,14 +36,13 @@ _CLOCK = (
 )
 # Each count has the seconds in one of its units, and its value on 1970-01-01.
 COUNTS = {"s": (1, 0), "ms": (1e-3, 0), "us": (1e-6, 0), "ns": (1e-9, 0), "excel": (86400, 25569)}
+_EXCEL_DIGITS = 4  # A count of days with fewer decimals than this has only lost its zeros.
 NO_ZONE = "no time zone"
 DAY_OF_YEAR = re.compile(r"doy|dayofyear|jday|julian(day)?|yday|yearday")
 _INSTANT = "M8[us]"
 # Counts of seconds at even steps can look like YYYYMMDDHH this many times in a row.
 _HOURS_BY_CHANCE = 31
 _WIDTHS = {"Y": 4, "j": 3, **dict.fromkeys("ymdHIMS", 2)}
-_DATE = r"\d{4}-?\d\d-?\d\d"
-_INTERVAL = rf"({_DATE}[^/]*)/(?:{_DATE}.*|P[\dTYMWDHS.]+|\d\d:\d\d.*)"
 _OFFSET = re.compile(r"\d[:.T]\d.*?\s*(?:utc|gmt)?\s*([-+])(\d\d?):?(\d\d)?$", re.IGNORECASE)
 _LOOKED_AT = 256  # Offsets from UTC are noted in so many times of a piece, evenly spread.
 
@@ -138,6 +139,7 @@ def read_spelled(
     hour, minute, second = number("hour"), number("minute"), number("second")
     wrong = (minute > 59) | (second > 60) | (hour > np.where(has("half", ""), 24, 12))
     wrong |= (hour == 24) & (minute + second > 0) | (has("date", "") & ~has("hour", ""))
+    wrong |= (number("east") > 14) | (number("east_minute") > 59)
     raw.refuse(name, wrong[rows], NOT_A_TIME)
     note_hour_24(raw, (hour == 24)[rows])
     hour = np.where(has("half", ""), hour, hour % 12 + 12 * has("half", "pm"))
@@ -160,14 +162,22 @@ def check_time_format(text: str) -> None:
         ) from None
 
 
-def _counted(counts: np.ndarray, unit: str) -> np.ndarray:
+def _counted(texts: pa.Array, unit: str, is_single: bool) -> np.ndarray:
+    """Times from counts. Those in float32, and a spreadsheet's days, are only so precise."""
     scale, origin = COUNTS[unit]
-    seconds = (counts - origin) * scale
-    # Spreadsheets round their days to some ten digits, which leaves midnight a little early.
-    ticks = np.round(seconds) * 1e6 if scale > 1 else np.round(counts * (scale * 1e6))
-    valid = np.abs(seconds) < 2e11
-    times = np.where(valid, ticks, 0).astype(np.int64).view(_INSTANT)
-    return np.where(valid, times, np.datetime64("NaT", "us"))
+    counts = to_numpy(pc.replace_substring(texts, ",", ".").cast(pa.float64()))
+    valid = np.abs((counts - origin) * scale) < 2e11
+    counts = np.where(valid, counts, origin)
+    error = np.spacing(counts.astype(np.float32)) * scale / 2 if is_single else 0.0
+    if unit == "excel":
+        digits = pc.utf8_length(pc.replace_substring_regex(texts, r"^[^.,]*[.,]?|0+$", ""))
+        written = scale / 2 * 0.1 ** np.maximum(to_numpy(digits.fill_null(0)), _EXCEL_DIGITS)
+        error = np.maximum(error, np.maximum(written, 0.5))
+    if np.any(error):
+        ticks = rounded_times((counts - origin) * scale, np.abs(error))
+    else:
+        ticks = np.round(counts * (scale * 1e6)).astype(np.int64)
+    return np.where(valid, ticks.view(_INSTANT), np.datetime64("NaT", "us"))
 
 
 def _texts(column: pa.Array, absent: Sequence[str]) -> tuple[pa.Array, np.ndarray]:
@@ -255,7 +265,7 @@ def _from_texts(
             given = None
     if given in COUNTS:
         raw.refuse(name, ~(matches(texts, r"-?\d+([.,]\d*)?") | absent)[rows], NOT_A_TIME)
-        times = _counted(to_numpy(pc.replace_substring(texts, ",", ".").cast(pa.float64())), given)
+        times = _counted(texts, given, raw.columns[name].type == pa.float32())
         raw.refuse(name, (np.isnat(times) & ~absent)[rows], f"is too large a count of {given}.")
         return times[rows], NO_ZONE if given == "excel" else "UTC"
     if given is not None and given not in ORDERS:
@@ -265,6 +275,8 @@ def _from_texts(
     if found := _iso(texts):
         return found[0][rows], found[1]
     times, aware = read_spelled(raw, name, texts, rows, given)
+    if aware.any() and layout.is_local:
+        times = np.where(aware, times, in_utc(times, True, layout))
     if aware.any() and not layout.clock.timezone:
         raw.refuse(
             name,
@@ -362,12 +374,13 @@ def _note_offsets(raw: Raw, column: pa.Array) -> None:
 
 
 def _from_column(raw: Raw, name: Column, layout: Layout) -> tuple[np.ndarray, str]:
-    """Read one column of whole times. An ISO 8601 interval counts for the window of its start."""
+    """Read one column of whole times. A period counts for the window of its start."""
     column, absent = raw.columns[name], layout.spelling.na_values.of(name)
     shift = 0 * TICK
-    if is_text(column) and re.fullmatch(_INTERVAL, _first(raw, name, layout)):
-        column = pc.replace_substring_regex(column, rf"^\s*{_INTERVAL}\s*$", r"\1")
-        shift = TICK * (layout.clock.closed == "right")
+    if is_text(column):
+        first, given = _first(raw, name, layout), layout.spelling.time_format
+        if (starts := starts_of_periods(raw, name, column, first, given)) is not None:
+            column, shift = starts, TICK * (layout.clock.closed == "right" and not layout.day)
     dated = any(re.match(r"\d{4}-", word) for word in absent)
     usual = is_text(column) and layout.spelling.time_format is None and not dated
     found = _iso(column) if usual else None
@@ -377,8 +390,8 @@ def _from_column(raw: Raw, name: Column, layout: Layout) -> tuple[np.ndarray, st
     return times.astype(_INSTANT) + shift, zone
 
 
-def read_times(raw: Raw, layout: Layout) -> tuple[np.ndarray, datetime.tzinfo | None]:
-    """Each row's time, NaT where it is missing, and the column's own zone if it has one.
+def read_times(raw: Raw, layout: Layout) -> tuple[np.ndarray, datetime.tzinfo | None, bool]:
+    """Each row's time or NaT, the column's own zone if it has one, and whether all lack offsets.
 
     Times that have a zone or an offset come in UTC.
     """
@@ -404,4 +417,4 @@ def read_times(raw: Raw, layout: Layout) -> tuple[np.ndarray, datetime.tzinfo | 
         raise InputError(f"--time (time=) has a column too many, {rest[-1]!r}. Leave it out.")
     if not np.isnat(times).all():
         raw.notes.clocks[zone] = raw.source
-    return times, own
+    return times, own, zone == NO_ZONE

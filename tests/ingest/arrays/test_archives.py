@@ -11,8 +11,7 @@ import zarr
 
 import daskwfcm as dw
 from daskwfcm.ingest import limits
-
-from .test_commands import run
+from tests.cli.test_ingest import run
 
 pytestmark = pytest.mark.filterwarnings("ignore:All-NaN slice")
 HOURS = pd.date_range("2024", periods=48, freq="h")

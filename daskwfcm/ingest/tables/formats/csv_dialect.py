@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from charset_normalizer import from_bytes
 
+from daskwfcm.data.units import is_known
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.tables.numbers import NA_WORDS
 
@@ -121,25 +122,92 @@ class Structure:
     header: int | None  # This is the header's line, if one stands above the rows.
 
 
-def _header_above(rows: Sequence[list[str]], first: int, width: int) -> int | None:
+def shape_of(fields: Sequence[str]) -> str:
+    """A letter for each field: a date or time, a number, a word, or a gap."""
+
+    def letter(text: str) -> str:
+        if text.lower() in NA_WORDS:
+            return " "
+        return "w" if not is_datum(text) else "n" if NUMBER.fullmatch(text) else "t"
+
+    return "".join(letter(field.strip()) for field in fields)
+
+
+def is_like_row(shape: str, row: str) -> bool:
+    """Whether a line has what a row has, in the fields that both fill, whatever their widths."""
+    pairs = [(own, other) for own, other in zip(shape, row, strict=False) if " " not in own + other]
+    data = sum(own == other != "w" for own, other in pairs)
+    is_timed = "t" in row and shape[row.index("t") :][:1] == "t"
+    if is_timed:
+        return data > 1 or (shape.split() == ["t"] and len(shape) > 1)
+    # A line of titles often has a name and one number.
+    enough = data > 1 or (data == 1 and len(row.strip()) <= 2 and len(shape) >= len(row))
+    return enough and "t" not in row and all(own == other for own, other in pairs)
+
+
+def describes_columns(fields: Sequence[str]) -> bool:
+    """Whether a line has words, and no number or time."""
+    return set(shape_of(fields)) - {" "} == {"w"}
+
+
+def joined_names(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
+    """Names for the columns that a header leaves unnamed or names alike, from the line below it.
+
+    >>> joined_names(["", "wind", "wind"], ["time", "", "flag"])
+    ['time', 'wind', 'wind (flag)']
+    """
+    if not describes_columns(lower):
+        return list(upper)
+    lower = [text.strip() for text in [*lower, *[""] * len(upper)][: len(upper)]]
+    shared, alike = Counter(upper), Counter(lower)
+    names, spanning = [], ""
+    for name, below in zip(upper, lower, strict=True):
+        spanning = name or spanning  # A merged cell has its text in the first of its columns.
+        if not below or (name and shared[name] == 1):
+            names.append(name)
+        elif name or (alike[below] > 1 and spanning):
+            names.append(f"{spanning} ({below})")
+        else:
+            names.append(below)
+    return names if len(set(names)) > len(shared) or "" in shared else list(upper)
+
+
+def _header_above(rows: Sequence[list[str]], first: int, least: int, most: int) -> int | None:
     """Of the lines as wide as the rows that stand just above them, the one with most names."""
-    best, most = None, 0
+    best, named, row = None, 0, shape_of(rows[first])
     for at in reversed(range(first)):
         fields = [field.strip() for field in rows[at]]
         if not any(fields):
+            if best is not None and all(rows[best][p].strip() for p in _places(rows[best], row)):
+                break
             continue
         filled = max(place + 1 for place, field in enumerate(fields) if field) - (fields[0] == "#")
-        if not (len(rows[at]) >= width - 1 and filled <= width):
+        if not (len(rows[at]) >= least - 1 and filled <= most):
             if best is None and rows[at][0].startswith(("#", "-", "=")):
                 continue
             break
         if best is not None and 3 * sum(map(is_datum, fields)) >= filled:
             break  # These are the values of another table, which describes the site.
         names = len({field for field in fields if field and not is_datum(field)})
-        names -= len(rows[at]) < width and best is not None
-        if names >= max(most, 1):
-            best, most = at, names
+        names -= len(rows[at]) < least and best is not None
+        is_above_units = best == at + 1 and _are_units(rows[at + 1], fields, row)
+        if names >= max(named, 1) or is_above_units:
+            best, named = at, max(names, named)
     return best
+
+
+def _places(fields: Sequence[str], row: str) -> list[int]:
+    """Where a row has numbers, as far as a line goes."""
+    return [at for at, letter in enumerate(row[: len(fields)]) if letter == "n"]
+
+
+def _are_units(lower: Sequence[str], upper: Sequence[str], row: str) -> bool:
+    """Whether the line above names each column of numbers, and this one mostly has their units."""
+    places = _places(lower, row)
+    if not places or places[-1] >= len(upper) or not all(upper[at] for at in places):
+        return False
+    texts = [lower[at].strip(" []()") for at in places[:20]]
+    return 2 * sum(not text or is_known(text) for text in texts) > len(texts)
 
 
 def find_structure(lines: Sequence[str]) -> Structure | None:
@@ -176,4 +244,15 @@ def find_structure(lines: Sequence[str]) -> Structure | None:
         return any(map(is_datum, itertools.islice(given, 1)))
 
     first = next((at for at in wide if is_row(at)), wide[-1])
-    return Structure(delimiter, width, first, _header_above(rows, first, width))
+    # The rows reach up as far as lines are like them, whatever the number of their fields.
+    row, widths = shape_of(rows[first]), {width}
+    for at in reversed(range(first)):
+        if is_like_row(shape_of(rows[at]), row):
+            first = at
+            widths.add(len(rows[at]))
+        elif any(field.strip() for field in rows[at]):
+            break
+    like = (fields for fields in rows[first:] if len(fields) > max(widths))
+    widths |= {len(f) for f in like if delimiter != " " and is_like_row(shape_of(f), row)}
+    header = _header_above(rows, first, min(widths), max(widths))
+    return Structure(delimiter, max(width, len(rows[first])), first, header)

@@ -1,258 +1,41 @@
 """Say where the rows of a text file lie: below its header, around later ones, above a footer."""
 
 import io
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import IO
 
-from daskwfcm.errors import InputError
-from daskwfcm.ingest.columns import Column, Header, is_indirect, split_alias
+from daskwfcm.ingest.columns import Column, Header
 from daskwfcm.ingest.files import PACKED, File
-from daskwfcm.ingest.limits import HEAD_BYTES, HEADER_LINES, MAX_LINE_BYTES, RUN_BYTES
+from daskwfcm.ingest.limits import HEADER_LINES, RUN_BYTES
 from daskwfcm.ingest.tables.formats import csv_dialect
 from daskwfcm.ingest.tables.formats.csv_dialect import (
-    DELIMITERS,
-    NUMBER,
-    find_structure,
+    describes_columns,
     is_datum,
+    is_like_row,
     record,
+    shape_of,
+)
+from daskwfcm.ingest.tables.formats.csv_head import (
+    LOOKED_AHEAD,
+    Head,
+    dialect_below,
+    error_handler,
+    has_rows_below,
 )
 from daskwfcm.ingest.tables.formats.csv_rows import (
     Dialect,
     Span,
     TextPiece,
     is_blank,
-    too_long,
     whole_rows,
 )
-from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout, Places, Spelling
+from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout
 from daskwfcm.ingest.tables.numbers import NA_WORDS
-from daskwfcm.ingest.tables.piece import BLANK, CUT_SHORT, FOOTER, NOT_DATA, Notes
+from daskwfcm.ingest.tables.piece import BLANK, CUT_SHORT, FOOTER, NOT_DATA, OTHER_TABLE, Notes
 
-# A row of these describes the columns: widths as in "14n", C and Fortran formats, types, or rules.
-_FORMAT = re.compile(
-    r"\d+[sdn]|%[\d.]*[a-z]|[aif]\d+(\.\d+)?|:?[-=]{3,}:?|string|double|float\d*|int(eger|\d*)",
-    re.IGNORECASE,
-)
-_LOOKED_AHEAD = 8  # A header has a row of its own width within so many lines that are not blank.
-
-
-def _first_bytes(file: File, stream: IO[bytes]) -> bytes:
-    """The first whole lines, or all of a short file."""
-    head = b""
-    while len(more := stream.read(HEAD_BYTES)) == HEAD_BYTES:
-        head += more
-        end = max(head.rfind(b"\n"), head.rfind(b"\r"))
-        if len(head) - end > MAX_LINE_BYTES:
-            raise too_long(file, head.count(b"\n") + 1)
-        if max(head.count(b"\n"), head.count(b"\r")) > 4:
-            return head[:end]
-    return head + more
-
-
-def error_handler(encoding: str) -> str:
-    """The way to decode under which text, even if faulty, encodes to as many bytes again."""
-    return "replace" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-
-
-@dataclass(frozen=True)
-class Head:
-    """The first lines of a text file, as far as they are understood without a layout."""
-
-    lines: list[str]
-    encoding: str
-    marked: bool  # The file or the user has named the encoding.
-    start: int  # This many bytes mark the encoding.
-    delimiter: str | None = None  # JSON Lines have none.
-    top: int = 0  # This is the line of the header, and the next is the first line below it.
-    below: int = 0
-    header: Header = field(default_factory=lambda: Header(()))
-    warning: str = ""
-
-
-def _has_rows_below(lines: Sequence[str], below: int, delimiter: str, width: int) -> bool:
-    rows = (record(lines, at, delimiter)[0] for at in range(below, len(lines)))
-    return any(
-        abs(len(fields) - width) <= 1 and any(map(is_datum, fields))
-        for fields in itertools.islice(filter(any, rows), _LOOKED_AHEAD)
-    )
-
-
-def _may_be_numbered_header(fields: list[str]) -> bool:
-    """Whether numbers in a line rise, as the depths or wavelengths that name columns do."""
-    numbers = [float(f) for f in fields if re.fullmatch(r"-?\d+(\.\d*)?", f.strip())]
-    return numbers == sorted(set(numbers))
-
-
-def _header_by_names(file: File, lines: list[str], needed: Sequence[Column]) -> tuple[int, str]:
-    """The first line, and the delimiter, that give every wanted column and have rows below."""
-    numbered = all(is_datum(str(name)) for name in needed if not is_indirect(name))
-    best, fallback = ((-1, 0), Header(()), needed[0]), None
-    for at in range(len(lines)):
-        rows = [(*record(lines, at, delimiter), delimiter) for delimiter in DELIMITERS]
-        for fields, below, delimiter in sorted(rows, key=lambda r: (r[2] == " ", -len(r[0]))):
-            header = Header(fields)
-            absent = [name for name in needed if not header.find(name)]
-            if numbered and not absent and not _may_be_numbered_header(fields):
-                raise _no_header(file)
-            if not absent:
-                # Notes above the header may name the columns too, but are not shaped like rows.
-                fits = _has_rows_below(lines, below, delimiter, len(fields))
-                if fits and not (delimiter == " " and _is_other_delimiter(lines)):
-                    return at, delimiter
-                fallback = fallback or (at, delimiter)
-                continue
-            score = (len(needed) - len(absent), len(fields) if delimiter != " " else 0)
-            best = max(best, (score, header, absent[0]), key=lambda entry: entry[0])
-    if fallback:
-        return fallback
-    if any("\0" in line for line in lines[:5]):
-        raise InputError(f"{file.name} is neither delimited text nor Parquet. Leave it out.")
-    structure = find_structure(lines)
-    if structure and structure.header is None and not best[0][0]:
-        raise _no_header(file, f"no column {needed[0]!r}, and ")
-    if structure and structure.header is not None and not best[0][0]:
-        raise Header(record(lines, structure.header, structure.delimiter)[0]).lacks(
-            needed[0], file.name
-        )
-    raise best[1].lacks(best[2], file.name)
-
-
-def _is_other_delimiter(lines: list[str]) -> bool:
-    """Whether the rows are delimited by something else than spaces."""
-    marks = DELIMITERS.strip(" ")
-    if not any(mark in line for line in lines[len(lines) // 2 :] for mark in marks):
-        return False
-    structure = find_structure(lines)
-    return structure is not None and structure.delimiter != " " and structure.width > 1
-
-
-def _no_header(file: File, also: str = "") -> InputError:
-    return InputError(
-        f"{file.name} has {also}no header above its rows, it seems. If so, give --no-header "
-        "(header=False), and name the columns by position, as in 'temp=#5'."
-    )
-
-
-def _row_names(head: Head, rows: list[list[str]], file: File) -> Head:
-    """Allow for a first field that has no name in the header, as R writes the names of rows."""
-    width = len(head.header.names) + 1
-    firsts = [fields[0].strip() for fields in rows]
-    if any(len(fields) != width for fields in rows) or not any(f[-1].strip() for f in rows):
-        return head
-    counted = all(map(str.isdecimal, firsts)) and _may_be_numbered_header(firsts)
-    quoted = head.lines[head.below].lstrip().startswith('"')
-    named = quoted and len(set(firsts)) == len(firsts)
-    if len(rows) < 2 or not (counted or named):
-        return head
-    warning = (
-        f"The rows of {file.name} have one field more than its header. The first, as in "
-        f"{firsts[0]!r}, is taken as the row's name. If that is wrong, complete the header."
-    )
-    header = Header(("", *head.header.names))
-    return replace(head, header=header, warning="" if counted and quoted else warning)
-
-
-def _with_header(head: Head, file: File, needed: Sequence[Column], has_header: bool) -> Head:
-    lines = head.lines
-    if has_header and not all(is_indirect(split_alias(name)[1]) for name in needed):
-        top, delimiter = _header_by_names(file, lines, needed)
-    elif (structure := find_structure(lines)) is None:
-        raise InputError(
-            f"{file.name} has no rows of numbers in its first lines. Check that it is a table."
-        )
-    elif not has_header:
-        numbers = Header(f"#{at + 1}" for at in range(structure.width))
-        first = structure.first_row
-        return replace(head, delimiter=structure.delimiter, top=first, below=first, header=numbers)
-    elif structure.header is None:
-        raise _no_header(file)
-    else:
-        top, delimiter = structure.header, structure.delimiter
-    names, below = record(lines, top, delimiter)
-    later = (record(lines, at, delimiter)[0] for at in range(below, len(lines)))
-    rows = list(itertools.islice((f for f in later if any(map(is_datum, f))), 100))
-    if names[0] == "#" and delimiter == " " and not (rows and len(rows[0]) == len(names)):
-        names = names[1:]  # The header is a comment, and its sign is no column.
-    header = Header(name.strip() for name in names)
-    head = replace(head, delimiter=delimiter, top=top, below=below, header=header)
-    return _row_names(head, rows, file)
-
-
-def read_head(file: File, kind: str, needed: Sequence[Column], spelling: Spelling) -> Head | None:
-    """Find the encoding, and the header that has the needed columns. An empty file gives None."""
-    with file.open(kind) as stream:
-        data = _first_bytes(file, stream)
-    known, start = csv_dialect.declared(data, spelling.encoding)
-    data = data[start:]
-    if not data.strip():
-        return None
-    failures = []
-    for encoding in [known] if known else csv_dialect.candidates(data):
-        text = data.decode(encoding, error_handler(encoding))
-        lines = list(itertools.islice(io.StringIO(text, newline=""), HEADER_LINES))
-        head = Head(lines, encoding, known is not None, start)
-        if re.match(r'\s*\{\s*"[^\n]*\}', text):
-            return head
-        if re.match(r'\s*(\[\s*)?\{\s*"', text):
-            raise InputError(
-                f"{file.name} is one JSON document. Save it as JSON Lines, with a record on each "
-                "line, or read it with pandas and pass the frame to from_table."
-            )
-        try:
-            return _with_header(head, file, needed, spelling.header)
-        except InputError as error:
-            failures.append(error)
-            if all(str(name).isascii() for name in needed):
-                raise
-    raise failures[0]
-
-
-def _units(fields: list[str], places: Places, layout: Layout) -> dict[Column, str] | None:
-    """The units, if the row describes the columns and so holds no object, time or number."""
-    filled = [field.strip() for field in fields if field.strip()]
-    if len(filled) > 1 and all(map(_FORMAT.fullmatch, filled)):
-        return {}
-    cells = {label: fields[at].strip() for label, at in places.columns.items() if fields[at:]}
-    values = {label: cells.get(label, "") for label in layout.values}
-    if any(NUMBER.fullmatch(re.sub(r"\s", "", value)) for value in values.values()):
-        return None
-    timed = [cells[label] for label in layout.time if label in cells]
-    keyed = [cells[label] for label in layout.keys if label in cells]
-    if timed:
-        is_labels = not any(re.search(r"\d", re.sub(r"(?i)(utc|gmt).*", "", t)) for t in timed)
-    else:
-        is_labels = all(re.fullmatch(r"-*|[\[(].*[\])]", key) for key in keyed)
-    marks = layout.spelling.na_values
-    absent = (v.lower() in (*NA_WORDS, *map(str.lower, marks.of(k))) for k, v in values.items())
-    if all(absent) or not is_labels:
-        return None
-    units = {label: re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for label, unit in values.items()}
-    return {
-        k: unit.encode(errors="replace").decode() for k, unit in units.items() if unit.strip("-")
-    }
-
-
-def dialect_below(
-    lines: Sequence[str], below: int, header: Header, delimiter: str, places: Places, layout: Layout
-) -> tuple[Dialect, int]:
-    """How the rows under a header are laid out, and the line after any units and formats."""
-    units: dict[Column, str] = {}
-    # Some loggers add a row of methods below the units.
-    for _ in range(2 if layout.spelling.header else 0):
-        fields, after = record(lines, below, delimiter)
-        found = _units(fields, places, layout)
-        if found is None:
-            break
-        units, below = units or found, after
-    names = tuple(map(str, header.names))
-    named = max(at + 1 for at, name in enumerate(names) if name or at in places.columns.values())
-    first = record(lines, below, delimiter)[0]
-    width = len(first) if len(first) >= named and not any(first[len(names) :]) else len(names)
-    places = replace(places, units=places.units | ({} if layout.is_long else units))
-    return Dialect(delimiter, names, named, width, places), below
+# Less text than this is always searched for the headers of other tables.
+_SMALL_BYTES = 2**18
 
 
 @dataclass
@@ -267,6 +50,7 @@ class _Scan:
     start: int
     line: int
     notes: Notes
+    is_foreign: bool = False  # The bytes at hand belong to a table with other columns.
     sections: list[tuple[Dialect, Span]] = field(default_factory=list)
 
     def decode(self, data: bytes) -> str:
@@ -278,6 +62,9 @@ class _Scan:
     def add(self, data: bytes, lines: int, *, hole: bool = False) -> None:
         if not data:
             return
+        if self.is_foreign and not hole:
+            self.notes.skipped[OTHER_TABLE] += lines
+            hole = True
         # A packed piece is reached by unpacking all before it, so those are made larger.
         room = self.layout.piece_bytes * (2 if self.kind in PACKED else 1)
         dialect, span = self.sections[-1] if self.sections else (None, Span(0, 0))
@@ -311,7 +98,7 @@ class _Scan:
         fields = self._fields(line)
         if line.count('"') % 2:
             return True
-        is_whole = len(fields) >= self.dialect.named
+        is_whole = len(fields) >= self.dialect.fewest
         time = "".join(self._cells(fields, self.layout.time[:1]))
         if time.lower() not in NA_WORDS:
             # A time may be spelled in any way that a pattern describes, but it has a digit.
@@ -375,26 +162,61 @@ class _Scan:
                 if names <= {name.strip(" \ufeff") for name in fields}:
                     yield line.start()
 
+    def _may_pass_over_headers(self) -> bool:
+        """Whether the header of another table could be skipped. Otherwise it stops the run."""
+        layout, marks = self.layout, self.layout.spelling.na_values
+        filters = layout.keep or (layout.is_long and layout.variables)
+        return bool(layout.spelling.skip_bad or filters or marks.everywhere or marks.by_column)
+
+    def _is_other_header(self, lines: list[str], at: int) -> bool:
+        """Whether a line of words heads another table, and is not just a row that has faults."""
+        fields, delimiter = self._fields(lines[at]), self.dialect.delimiter
+        filled = [field.strip() for field in fields if field.strip()]
+        if len(set(filled)) < 2 or self._is_comment(fields) or not describes_columns(fields):
+            return False
+        if not has_rows_below(lines, at + 1, delimiter, len(fields)):
+            return False
+
+        def words(names: Sequence[str]) -> set[str]:
+            return set(re.findall(r"[^\W\d_]{2,}", " ".join(names).lower()))
+
+        # The keys of a row, such as meter_a, may share a word with their column's name.
+        keys = self._cells(fields, (*self.layout.keys, self.layout.name))
+        others = [text for text in filled if text not in keys or text in self.dialect.header]
+        is_set_off = at > 0 and sum(map(bool, self._fields(lines[at - 1]))) < 2
+        is_akin = words(others) & words(self.dialect.header)
+        is_wider = len(self._fields(lines[at + 1])) == len(fields) != self.dialect.width
+        has_word = not self._has_gaps_only(lines[at])
+        return bool(is_akin or is_wider or (is_set_off and (has_word or self.layout.time)))
+
     def add_earlier_tables(self, data: bytes, count: int) -> tuple[bytes, int]:
         """Add all that precedes the rows of the last table to start here, and return those rows."""
         longest = self.encode([max(self._header_names().values(), key=len)])
         # Single bytes are searched for many times as fast, and most letters are not in most rows.
         may_start = longest and all(byte in data for byte in longest) and longest in data
-        if not (self.layout.spelling.header and may_start):
+        is_wary = self._may_pass_over_headers() or len(data) < _SMALL_BYTES
+        if not (self.layout.spelling.header and (may_start or is_wary)):
             return data, count
         text = self.decode(data)
-        offsets = set(self._later_headers(text))
-        if not offsets:
+        offsets = set(self._later_headers(text)) if may_start else set()
+        wordy = _lines_without_numbers(text, self.dialect.delimiter) if is_wary else set()
+        if not (offsets or wordy):
             return data, count
         lines = io.StringIO(text, newline="").readlines()
         done = offset = 0
         for at, line in enumerate(lines):
-            if offset in offsets and at >= done:
+            is_own = offset in offsets
+            is_other = offset in wordy and not (is_own or self.is_foreign)
+            if at >= done and (is_own or (is_other and self._is_other_header(lines, at))):
                 top = done + self._end_of_rows(lines[done:at])
                 self.add(self.encode(lines[done:top]), top - done)
-                done = self._start_section(lines, at)
+                self.is_foreign = not is_own
+                done = self._start_section(lines, at) if is_own else at
                 self.count_skipped(lines[top:done], NOT_DATA)
                 self.add(self.encode(lines[top:done]), done - top, hole=True)
+                if not is_own:
+                    place = f"{self.file.name}, line {self.line}, headed {line[:80].strip()!r}"
+                    self.notes.skip(OTHER_TABLE, 0, place)
             offset += len(line)
         return data[len(self.encode(lines[:done])) :], len(lines) - done
 
@@ -404,11 +226,12 @@ class _Scan:
         names, below = record(lines, at, delimiter)
         header = Header(name.strip(" \ufeff") for name in names)
         if header.names in (self.dialect.header, self.dialect.header[1:]) or names[0] == "#":
-            header = Header(self.dialect.header)
-        # A position was a position in the first header, so its name there is what is looked for.
-        known = {label: name for label, name in self._header_names().items() if name}
-        layout = replace(self.layout, selectors=self.layout.selectors | known)
-        places = layout.locate(header, f"{self.file.name}, line {self.line}", self.file)
+            header, places = Header(self.dialect.header), self.dialect.places
+        else:
+            # A position was one in the first header, so its name there is what is looked for.
+            known = {label: name for label, name in self._header_names().items() if name}
+            layout = replace(self.layout, selectors=self.layout.selectors | known)
+            places = layout.locate(header, f"{self.file.name}, line {self.line}", self.file)
         dialect, below = dialect_below(lines, below, header, delimiter, places, self.layout)
         if not dialect.places.units:
             dialect = replace(dialect, places=replace(places, units=self.dialect.places.units))
@@ -445,8 +268,8 @@ class _Scan:
                 self.notes.skip(FOOTER, 0, place)
         last = lines[end - 1] if end else ""
         unclosed = "".join(lines[:end]).count('"') % 2 and re.search(r'(^|\W)"[^"]*$', last)
-        cut = bool(last) and (
-            (len(self._fields(last)) < self.dialect.named and not last.count('"') % 2)
+        cut = bool(last and not self.is_foreign) and (
+            (len(self._fields(last)) < self.dialect.fewest and not last.count('"') % 2)
             or (bool(unclosed) and not last.endswith(("\n", "\r")))
         )
         self.add(self.encode(lines[: end - cut]), end - cut)
@@ -456,16 +279,39 @@ class _Scan:
             )
 
 
+def _lines_without_numbers(text: str, delimiter: str) -> set[int]:
+    """The offsets of the lines in which no field starts with a number."""
+    number, edge = r"""[ "']*[-+]?[.,]?\d""", re.escape(delimiter)
+    wordy = re.compile(rf"\n(?!{number}|[^\n]*?{edge}{number}|\r?\n|\Z)")
+    return {found.start() for found in wordy.finditer("\n" + re.sub(r"\r(?!\n)", "\n", text))}
+
+
+def _rows_above(head: Head, below: int) -> list[int]:
+    """The lines above the header that are like the rows below it, and so are no titles."""
+    assert head.delimiter is not None
+    if not head.top:
+        return []
+    lines = (*head.lines[: head.top], *head.lines[below : below + LOOKED_AHEAD])
+    shapes = [shape_of(record([line], 0, head.delimiter)[0]) for line in lines]
+    row = max(shapes[head.top :], key=lambda own: len(own) - own.count(" "), default="")
+    like = [at for at in range(head.top) if "n" in shapes[at] and is_like_row(shapes[at], row)]
+    return like if "t" in row or len(like) > 2 else []
+
+
 def plan_text(file: File, kind: str, head: Head, layout: Layout) -> tuple[list[TextPiece], Notes]:
     """Cut the rows of a delimited file into pieces, without parsing more than a few of them."""
     assert head.delimiter is not None
     places = layout.locate(head.header, file.name, file)
-    dialect, below = dialect_below(
-        head.lines, head.below, head.header, head.delimiter, places, layout
-    )
+    written = Header(head.written or head.header.names)
+    dialect, below = dialect_below(head.lines, head.below, written, head.delimiter, places, layout)
     notes = Notes(warnings={"row names": head.warning} if head.warning else {})
     scan = _Scan(file, kind, layout, dialect, head.encoding, head.start, below + 1, notes)
-    scan.count_skipped(head.lines[: head.top] + head.lines[head.below : below], NOT_DATA)
+    earlier = _rows_above(head, below)
+    if earlier:
+        place = f"{file.name}, line {earlier[0] + 1}: {head.lines[earlier[0]][:80].strip()!r}"
+        notes.skip(OTHER_TABLE, len(earlier), f"{place}, above the header on line {head.top + 1}")
+    titles = [line for at, line in enumerate(head.lines[: head.top]) if at not in earlier]
+    scan.count_skipped(titles + head.lines[head.below : below], NOT_DATA)
     scan.start += len(scan.encode(head.lines[:below]))
 
     text = "".join(head.lines)

@@ -134,6 +134,7 @@ class Dialect:
     delimiter: str
     header: tuple[str, ...]
     named: int  # This counts the fields up to the last one with a name.
+    fewest: int  # A row has at least so many, which is fewer if rows leave off empty ones.
     width: int  # This counts the fields of the first row, with any empty ones at its end.
     places: Places
 
@@ -243,8 +244,8 @@ class TextPiece:
                 notes.skip(BAD_LINE, 1, f"{self.file.name}, line {line}, which has a stray quote")
                 continue
             beyond = "".join(fields[len(dialect.header) :]).strip()
-            if len(fields) >= dialect.named and not beyond:
-                yield line, fields
+            if len(fields) >= dialect.fewest and not beyond:
+                yield line, fields + [""] * (dialect.named - len(fields))
             elif is_blank(fields):
                 notes.skipped[BLANK] += 1
             elif re.match(r"#(\s|#|$)|```", fields[0]):

@@ -11,7 +11,7 @@ import pyarrow as pa
 from daskwfcm.ingest.columns import Column, Header
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.limits import MAX_VARIABLES, RUN_BYTES
-from daskwfcm.ingest.tables.formats.csv_plan import Head
+from daskwfcm.ingest.tables.formats.csv_head import Head
 from daskwfcm.ingest.tables.formats.csv_rows import Span, whole_rows
 from daskwfcm.ingest.tables.keys import TEXT
 from daskwfcm.ingest.tables.layout import Layout, Places

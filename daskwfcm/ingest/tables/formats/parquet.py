@@ -1,8 +1,9 @@
 """Pieces of tables whose columns have types: Parquet files and pandas frames."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING
 
 import google_crc32c
@@ -12,10 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from daskwfcm.data.windows import TICK
 from daskwfcm.ingest.columns import Header
 from daskwfcm.ingest.files import File, changed
 from daskwfcm.ingest.limits import BATCH_SIZE, RUN_BYTES
-from daskwfcm.ingest.tables.keys import is_text, letters, normalised, to_numpy
+from daskwfcm.ingest.tables.keys import TEXT, is_text, letters, normalised, to_numpy
 from daskwfcm.ingest.tables.layout import Layout, Places
 from daskwfcm.ingest.tables.piece import Raw
 
@@ -23,8 +25,15 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
 
 
+@cache
+def _know_pandas_types() -> None:
+    """Arrow reads periods as plain counts until pandas has converted one of its own."""
+    pa.array(pd.array([], "period[D]"))
+
+
 @contextmanager
 def open_parquet(file: File) -> Iterator[pyarrow.parquet.ParquetFile]:
+    _know_pandas_types()
     with file.open("parquet") as stream:
         try:
             yield pyarrow.parquet.ParquetFile(stream, buffer_size=RUN_BYTES, pre_buffer=False)
@@ -62,7 +71,7 @@ class ParquetPiece:
     size: int
     row: int
 
-    def load(self, layout: Layout) -> Raw:  # noqa: ARG002
+    def load(self, layout: Layout) -> Raw:
         batches, at, stop = [], 0, self.skip + self.size
         with open_parquet(self.file) as parquet:
             if _footer_checksum(parquet) != self.footer:
@@ -77,7 +86,10 @@ class ParquetPiece:
                 if at >= stop:
                     break
         table = pa.Table.from_batches(batches)
-        found = {label: normalised(table[name]) for label, name in names.items()}
+        found = {
+            label: plain_column(table[name], label in layout.time, layout)
+            for label, name in names.items()
+        }
         raw = Raw(self.file.name, found, lambda row: f"row {self.row + row + 1}")
         raw.checksum = _checksum(list(found.values()))
         return raw.with_places(self.places)
@@ -120,15 +132,36 @@ def frame_header(frame: "pd.DataFrame | dd.DataFrame") -> Header:
     return Header([*frame.columns, *named])
 
 
+def _is_of_pandas(kind: pa.DataType) -> bool:
+    return str(getattr(kind, "extension_name", "")).startswith("pandas.")
+
+
 def _to_arrow(column: pd.Series | pd.Index) -> pa.Array:
+    """Periods, intervals and values of mixed types become their texts."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return pa.array(column.to_numpy())
-    if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
-        column = column.astype("string")
-    try:
-        return normalised(pa.array(column, from_pandas=True))
-    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # The types are mixed.
-        return normalised(pa.array(column.astype("string")))
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        converted = pa.array(column, from_pandas=True)
+        if not _is_of_pandas(getattr(converted.type, "value_type", converted.type)):
+            return normalised(converted)
+    texts = (None if gap else str(one) for one, gap in zip(column, pd.isna(column), strict=True))
+    return pa.array(texts, TEXT)
+
+
+def plain_column(
+    column: pd.Series | pd.Index | pa.ChunkedArray, is_time: bool, layout: Layout
+) -> pa.Array:
+    """The column in a plain type. A period that is a time counts for the window of its start."""
+    if isinstance(column, pa.ChunkedArray) and _is_of_pandas(column.type):
+        column = pd.Series(column.type.to_pandas_dtype().__from_arrow__(column))
+    if is_time and not isinstance(column, pa.ChunkedArray):
+        if isinstance(column.dtype, pd.CategoricalDtype) or column.dtype == object:
+            column = pd.Index(np.asarray(column), tupleize_cols=False).infer_objects()
+        if isinstance(column.dtype, pd.PeriodDtype):
+            starts = pd.PeriodIndex(column).start_time.to_numpy().astype("M8[us]")
+            is_alone = len(layout.time) == 1 and not layout.time_columns
+            return pa.array(starts + TICK * (layout.clock.closed == "right" and is_alone))
+    return normalised(column) if isinstance(column, pa.ChunkedArray) else _to_arrow(column)
 
 
 def load_frame(frame: pd.DataFrame, layout: Layout, source: str) -> Raw:
@@ -136,7 +169,6 @@ def load_frame(frame: pd.DataFrame, layout: Layout, source: str) -> Raw:
     places = layout.locate(header, source)
     for label, at in places.columns.items():
         own = at < frame.shape[1]
-        columns[label] = _to_arrow(
-            frame.iloc[:, at] if own else frame.index.get_level_values(header.names[at])
-        )
+        column = frame.iloc[:, at] if own else frame.index.get_level_values(header.names[at])
+        columns[label] = plain_column(column, label in layout.time, layout)
     return Raw(source, columns, lambda row: f"index {frame.index[row]}").with_places(places)

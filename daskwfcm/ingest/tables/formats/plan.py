@@ -4,14 +4,15 @@ from contextlib import suppress
 from dataclasses import replace
 
 from daskwfcm.errors import InputError, listing
-from daskwfcm.ingest import files
 from daskwfcm.ingest.columns import Header
 from daskwfcm.ingest.files import ARRAYS, File
-from daskwfcm.ingest.tables.formats.csv_plan import Head, plan_text, read_head
+from daskwfcm.ingest.tables.formats.csv_head import Head, read_head
+from daskwfcm.ingest.tables.formats.csv_plan import plan_text
 from daskwfcm.ingest.tables.formats.jsonl import json_header, plan_json
 from daskwfcm.ingest.tables.formats.parquet import parquet_header, plan_parquet
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import FilePiece, Notes
+from daskwfcm.ingest.workbooks import sheet_names
 
 
 def _table_kind(file: File, layout: Layout) -> str:
@@ -31,7 +32,7 @@ def _table_kind(file: File, layout: Layout) -> str:
 def sheet_heads(file: File, layout: Layout) -> list[tuple[File, Head]]:
     """The sheets that are asked for or, if none is, those that have the columns."""
     with file.open("text") as stream:
-        sheets = Header(files.sheet_names(stream, file.name))
+        sheets = Header(sheet_names(stream, file.name))
     wanted = layout.spelling.sheet
     places = range(len(sheets.names)) if wanted is None else sheets.find(wanted)
     if not places:

@@ -1,16 +1,27 @@
-"""Conditions that a row must meet to be read, such as a quality flag's."""
+"""Conditions that a reading must meet to be read, such as a quality flag's."""
 
+import contextlib
 import operator
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, several
 from daskwfcm.ingest.options import GivenConditions
-from daskwfcm.ingest.request import numbers_among
 
 ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def numbers_among(words: Sequence[str]) -> list[float]:
+    """The words that are numbers. Infinity stands for both its signs."""
+    found = []
+    for text in words:
+        with contextlib.suppress(ValueError):
+            found.append(float(text))
+    return found + ([-np.inf] if np.inf in found else [])
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,8 @@ class Condition:
     column: Column
     sign: str
     values: tuple[str, ...]
+    # A flag beside each reading rules out only the reading in this column, and not the row.
+    reading: Column = field(default=None, repr=False)
 
 
 def _parse(text: str) -> Condition:
