@@ -113,7 +113,7 @@ class Checkpoint:
     def __init__(
         self, location: Location, quantiles: Quantiles, options: Options, random_state: int | None
     ) -> None:
-        self.location, self._levels = location, quantiles.levels
+        self.location, self._levels = location.uncached, quantiles.levels
         self._data = {
             "objects": len(quantiles),
             "variables": [str(name) for name in quantiles.variables],

@@ -3,15 +3,14 @@
 import errno
 import os
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from typing import IO
 
 from daskwfcm.errors import ClusterError, InputError, StoreError
 from daskwfcm.fs import operations
 from daskwfcm.fs.location import Location, public
-from daskwfcm.fs.lock import locked
+from daskwfcm.fs.lock import locked, new_lock
 from daskwfcm.fs.operations import copy_permissions
 
 _UNCHANGED = "Anything that was there before is unchanged."
@@ -41,14 +40,16 @@ def write_errors(location: Location, outcome: str = _UNCHANGED) -> Iterator[None
 
 def check_writable(location: Location) -> None:
     """Write and remove a small file beside the location."""
+    location = location.uncached
     with write_errors(location):
         if location.local:
             operations.make_folder(os.path.dirname(location.path))
             tempfile.TemporaryFile(dir=os.path.dirname(location.path)).close()
         else:
-            probe = location.extended(f".daskwfcm-probe-{uuid.uuid4().hex[:12]}")
-            operations.write(probe, "", b"")
-            operations.delete(probe, [""])
+            lock = new_lock(location)
+            operations.write(lock.folder, probe := f"{lock.name}.probe", b"")
+            operations.delete(lock.folder, [probe])
+            operations.delete_folders(lock.folder, [""])
 
 
 def suffix_of(target: str) -> str:
@@ -82,6 +83,7 @@ def _check_outside(location: Location, inputs: Iterable[Location]) -> None:
 
 def check_file(location: Location, overwrite: bool, inputs: Iterable[Location] = ()) -> None:
     """Raise unless a file may be written here. Call it before long work."""
+    location = location.uncached
     _check_outside(location, inputs)
     with write_errors(location):
         _check_free(location, overwrite)
@@ -94,7 +96,6 @@ def _open_draft(draft: Location, location: Location) -> Iterator[IO[bytes]]:
         with draft.request(lambda: draft.fs.open(draft.path, "wb")) as remote:
             yield remote
         return
-    operations.delete(draft, [""])  # A stopped writer may have left one, with any permissions.
     with open(draft.path, "xb") as file:
         copy_permissions(location.path, draft.path)
         yield file
@@ -107,31 +108,23 @@ def publish_file(
     location: Location, overwrite: bool, inputs: Iterable[Location] = ()
 ) -> Iterator[IO[bytes]]:
     """Yield a draft to write in; if all goes well, move it to ``location``."""
+    location = location.uncached
     _check_outside(location, inputs)
-    draft = location.extended(".daskwfcm-draft")
     with write_errors(location), locked(location) as lock:
         _check_free(location, overwrite)
-        try:
-            with _open_draft(draft, location) as file:
-                yield file
-            _check_free(location, overwrite)  # It may have changed meanwhile.
-            lock.confirm()
-            if location.local:
-                os.replace(draft.path, location.path)
-            else:
-                with write_errors(location, _EITHER):
-                    operations.copy(draft, location, [""])
-        finally:
-            with suppress(OSError):
-                if lock.held():
-                    operations.delete(draft, [""])
+        with _open_draft(draft := lock.new_draft(), location) as file:
+            yield file
+        _check_free(location, overwrite)  # It may have changed meanwhile.
+        with nullcontext() if location.local else write_errors(location, _EITHER):
+            lock.put_in_place(draft)
 
 
 def write_file(location: Location, content: bytes) -> None:
     """Write a file, or replace one that is known to be ours."""
+    location = location.uncached
     if location.local:
         with publish_file(location, overwrite=True) as file:
             file.write(content)
-    else:  # One request does it, and can be repeated.
-        with write_errors(location, _EITHER):
-            operations.write(location, "", content)
+    else:
+        with write_errors(location, _EITHER), locked(location) as lock:
+            lock.write(location, "", content)

@@ -3,16 +3,21 @@
 It never shows its credentials, and its requests outlast a server's passing failures.
 """
 
+import asyncio
 import hashlib
 import os
 import re
+import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, TypeVar
 from urllib.parse import parse_qsl, quote, unquote
 
 import fsspec
+from fsspec.asyn import AsyncFileSystem
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
@@ -39,6 +44,10 @@ _FIRST_WAIT = 0.1
 _PATIENCE = 8.0
 T = TypeVar("T")
 Target = str | os.PathLike[str] | Store
+_CACHES = re.compile(r"(?:(?:simplecache|filecache|blockcache|cached)(?:://)?::)+")
+_DISK = re.compile(r"^(?:file|local)://")
+# A file system that is not asynchronous has one connection, which takes one request at a time.
+_turns: "weakref.WeakKeyDictionary[object, threading.RLock]" = weakref.WeakKeyDictionary()
 _SYNONYMS = {"s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
 
 
@@ -101,6 +110,12 @@ def _status(error: BaseException) -> object:
     return next(filter(None, found), None)
 
 
+def _first_status(error: BaseException) -> object:
+    """gcsfs keeps no status of a condition that failed, or of a file that is absent."""
+    usual: dict[type, int] = {FileExistsError: 412, FileNotFoundError: 404}
+    return next(filter(None, map(_status, _causes(error))), usual.get(type(error)))
+
+
 def is_passing(error: BaseException) -> bool:
     """Causes count too: fsspec reports a web server's 503 as a file that is not found."""
     causes = list(_causes(error))
@@ -138,10 +153,40 @@ class RequestError(OSError):
     """A remote file system's complaint, with the secrets taken out."""
 
     reason = ""
+    status: object = None  # This is the status of HTTP, if there was one.
 
 
 class _NotFoundError(RequestError, FileNotFoundError):
     pass
+
+
+class _InTurns(AsyncFileSystem):
+    """Lets zarr read from a file system that is not asynchronous, such as SFTP."""
+
+    cachable = False
+
+    def __init__(self, location: "Location") -> None:
+        super().__init__(asynchronous=True)
+        self._location = location
+
+    async def _call(self, method: str, *args: Any, **options: Any) -> Any:
+        def call() -> Any:
+            with self._location._turn():
+                self._location.fs.invalidate_cache()
+                return getattr(self._location.fs, method)(*args, **options)
+
+        return await asyncio.to_thread(call)
+
+    async def _cat_file(self, path: str, start: int | None = None, end: int | None = None) -> bytes:
+        if start is not None and start < 0:  # Not every file knows its size once it is open.
+            start = max(0, start + await self._call("size", path))
+        return await self._call("cat_file", path, start, end)
+
+    async def _ls(self, path: str, detail: bool = True) -> list[Any]:
+        return await self._call("ls", path, detail=detail)
+
+    async def _find(self, path: str, **options: Any) -> list[str]:
+        return await self._call("find", path, **options)
 
 
 class Location:
@@ -153,8 +198,8 @@ class Location:
             raise InputError(
                 f"Expected a path, a URL or a zarr store, got {type(target).__name__}."
             )
-        url = str(target).removeprefix("file://")
-        self.local = self.given is None and "://" not in url
+        url = _DISK.sub("", str(target))
+        self.local = self.given is None and "://" not in url and not _CACHES.match(url)
         # Workers do not share our working directory.
         self.url = os.path.realpath(os.path.expanduser(url)) if self.local else url.rstrip("/")
         self.options = {} if self.local else dict(storage_options or {})
@@ -205,6 +250,26 @@ class Location:
         return self._resolved[1]
 
     @property
+    def kinds(self) -> set[str]:
+        """The names of the file system's class, and of those that it derives from."""
+        return {kind.__name__ for kind in type(self.fs).__mro__}
+
+    @property
+    def uncached(self) -> "Location":
+        """This place without fsspec's caches, which never learn that a file has changed."""
+        if self.local or not (caches := _CACHES.match(self.url)):
+            return self
+        url = self.url[caches.end() :]
+        first, *others = (link.partition("://")[0] for link in url.split("::"))
+        options = {name: self.options[name] for name in others if name in self.options}
+        return Location(url, self.options.get(first, {}) | options)
+
+    def _turn(self) -> AbstractContextManager[object]:
+        if type(self.fs).async_impl:
+            return nullcontext()
+        return _turns.setdefault(self.fs, threading.RLock())
+
+    @property
     def _protocol(self) -> str:
         protocol = "" if self.local else self.url.partition("://")[0]
         return _SYNONYMS.get(protocol, protocol)
@@ -221,6 +286,8 @@ class Location:
         """This is the same for one place, whatever the credentials that reach it."""
         if self.local:
             return self.url
+        if (origin := self.uncached) is not self:
+            return origin._identity
         place = without_password(self._apart(self.url)[0])
         return f"{self._protocol}://{place.partition('://')[2].lstrip('/')}"
 
@@ -263,16 +330,18 @@ class Location:
         fs, retries = self.fs, Retries()
         while True:
             try:
-                fs.invalidate_cache()
-                return call()
+                with self._turn():
+                    fs.invalidate_cache()
+                    return call()
             except MemoryError:
                 raise
             except Exception as error:  # Each file system has errors of its own.
                 wait, reason = retries.wait_after(error), self.explain(error)
                 kind = _NotFoundError if is_absence(error) else RequestError
+                status = _first_status(error)
             if wait is None:
                 hidden = kind(f"Cannot reach {self} ({reason}). Check the path and your access.")
-                hidden.reason = reason
+                hidden.reason, hidden.status = reason, status
                 raise hidden  # Out here it carries no trace of the original.
             time.sleep(wait)
 
@@ -288,7 +357,7 @@ class Location:
 
     def in_one_request(self) -> "Location":
         """This place, set to fetch a file whole. s3fs would ask for its size, and fetch parts."""
-        if self.given is not None or "s3" not in self.fs.protocol:
+        if self.given is not None or "S3FileSystem" not in self.kinds:
             return self
         return Location(self.url, {"max_concurrency": 1} | self.options)
 
@@ -298,6 +367,8 @@ class Location:
             return self.given
         if self.local:
             return LocalStore(self.url, read_only=True)
+        if not type(self.fs).async_impl:
+            return FsspecStore(_InTurns(self), read_only=True, path=self.path)
         options = (self.in_one_request() if small_files else self).options
         store = FsspecStore.from_url(self._apart(self.url)[0], options or None, read_only=True)
         store.fs.invalidate_cache()

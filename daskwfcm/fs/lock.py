@@ -2,12 +2,14 @@
 
 A writer leaves a claim in the folder ``NAME.daskwfcm-lock``, and then lists that folder. It goes
 ahead only if it finds no other living writer's claim. Of two writers, the one that lists last
-sees the other, so this needs no conditional write.
+sees the other.
 
 A claim is named after its process. Whether that process lives is looked up if it is on this
-machine. A writer elsewhere shows that it lives by rewriting its claim.
+machine. A writer elsewhere shows that it lives by rewriting its claim. One that is wrongly taken
+for dead does no harm, as ``fencing`` explains.
 """
 
+import copy
 import hashlib
 import logging
 import os
@@ -19,12 +21,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import replace
 
 import psutil
 
-from daskwfcm.errors import StoreError
+from daskwfcm.errors import InputError, StoreError
 from daskwfcm.fs import operations
+from daskwfcm.fs.fencing import Lock, LostLockError, lock_for
 from daskwfcm.fs.location import Location
 
 logger = logging.getLogger("daskwfcm")
@@ -36,6 +39,8 @@ _SILENCE = 60.0
 # Two writers that see each other both step back, for a random share of this many seconds.
 _STEP_BACK = 0.2
 _CLAIM = re.compile(r"(?P<machine>[0-9a-f]{12})-(?P<pid>\d+)-(?P<born>\d+)-[0-9a-f]{12}")
+# A dead writer's tasks may add files to its folder while that is being removed, but not for long.
+_SWEEPS = 100
 # These are the claims that this process has made and not given up.
 _active: set[str] = set()
 
@@ -75,74 +80,87 @@ def _lives(folder: Location, claim: re.Match[str]) -> bool:
     return False
 
 
-@dataclass(frozen=True)
-class Lock:
-    """One writer's claim on an output. Tasks carry it, to learn whether they may still write."""
+def _entries(folder: Location) -> list[re.Match[str]]:
+    """The claims, and all that is named after one."""
+    return list(filter(None, map(_CLAIM.match, operations.contents(folder))))
 
-    output: Location
-    folder: Location
-    name: str
 
-    def held(self) -> bool:
-        return self.folder.exists(self.name)
+def _remove(folder: Location, entries: list[re.Match[str]]) -> None:
+    """Remove all that some writers have in the folder, their claims first."""
+    writers = {entry[0] for entry in entries}
+    for _ in range(_SWEEPS):
+        names = sorted((entry.string for entry in entries if entry[0] in writers), key=len)
+        operations.delete(folder, (name for name in names if not name.endswith("/")))
+        if not (folders := [name for name in names if name.endswith("/")]):
+            return
+        operations.delete_folders(folder, folders)
+        entries = _entries(folder)
+    raise OSError(f"Cannot empty {folder}")
 
-    def confirm(self) -> None:
-        if not self.held():
-            raise StoreError(f"Another writer took over {self.output}. Write one at a time.")
 
-    def _renew(self) -> None:
-        operations.write(self.folder, self.name, uuid.uuid4().hex.encode())
+def _withdraw(lock: Lock) -> None:
+    operations.delete(lock.folder, [lock.name])
+    _remove(lock.folder, [entry for entry in _entries(lock.folder) if entry[0] == lock.name])
 
-    def _rival(self) -> str | None:
-        """The claim of another living writer. Those of dead ones are removed."""
-        for claim in filter(None, map(_CLAIM.match, operations.contents(self.folder))):
-            if claim[0] != self.name:
-                if _lives(self.folder, claim):
-                    return claim[0]
-                operations.delete(self.folder, [claim.string])
-        return None
 
-    def _acquire(self) -> None:
-        while True:
-            try:
-                self._renew()
-            except FileNotFoundError:
-                if not self.folder.local:
-                    raise
-                self._renew()  # A writer that was leaving removed the empty folder.
-            if self._rival() is None and self.held():
-                return
-            operations.delete(self.folder, [self.name])
-            time.sleep(_STEP_BACK * random.SystemRandom().random())
-            if rival := self._rival():
-                raise StoreError(
-                    f"Another writer (process {rival.split('-')[1]}) is writing {self.output}. "
-                    f"Wait for it, or choose another path. If it has stopped, remove {self.folder}."
-                )
+def _rival(lock: Lock, entries: list[re.Match[str]]) -> str | None:
+    """The claim of another living writer."""
+    claims = (entry for entry in entries if entry[0] == entry.string and lock.is_claim(entry[0]))
+    return next((claim[0] for claim in claims if _lives(lock.folder, claim)), None)
 
-    def _beat(self, finished: threading.Event) -> None:
-        while not finished.wait(_HEARTBEAT):
-            with suppress(OSError):
-                if self.held():
-                    self._renew()
+
+def _acquire(wanted: Lock) -> Lock:
+    def others() -> list[re.Match[str]]:
+        return [entry for entry in _entries(wanted.folder) if entry[0] != wanted.name]
+
+    lapses = 0
+    while True:
+        try:
+            lock = wanted.stake()
+        except FileNotFoundError:  # Another writer may have removed the folder just now.
+            if (lapses := lapses + 1) == _SWEEPS or wanted.folder.fs.async_impl:
+                raise
+            continue
+        if _rival(lock, found := others()) is None and lock.held():
+            _remove(lock.folder, found)
+            return lock
+        _withdraw(lock)
+        time.sleep(_STEP_BACK * random.SystemRandom().random())
+        if rival := _rival(lock, others()):
+            raise StoreError(
+                f"Another writer (process {rival.split('-')[1]}) is writing {lock.output}. "
+                f"Run this again when it has ended. If it hangs, stop it, or remove {lock.folder}."
+            )
+
+
+def _beat(lock: Lock, finished: threading.Event) -> None:
+    lock = replace(lock, folder=copy.copy(lock.folder))  # The copy has a connection of its own.
+    while not finished.wait(_HEARTBEAT):
+        with suppress(OSError, InputError, LostLockError):
+            lock.renew()
+
+
+def new_lock(output: Location) -> Lock:
+    """A lock that is not held. The next writer removes any file that is named after it."""
+    name = f"{_machine()}-{os.getpid()}-{_born(psutil.Process())}-{uuid.uuid4().hex[:12]}"
+    return lock_for(output, output.extended(_FOLDER), name)
 
 
 @contextmanager
 def locked(output: Location) -> Iterator[Lock]:
     """Be the only writer of ``output``, or raise."""
-    name = f"{_machine()}-{os.getpid()}-{_born(psutil.Process())}-{uuid.uuid4().hex[:12]}"
-    lock, finished = Lock(output, output.extended(_FOLDER), name), threading.Event()
-    heart = threading.Thread(target=lock._beat, args=(finished,), daemon=True)
-    _active.add(name)
+    lock, finished, heart = new_lock(output), threading.Event(), None
+    _active.add(lock.name)
     try:
-        lock._acquire()
+        lock = _acquire(lock)
+        heart = threading.Thread(target=_beat, args=(lock, finished), daemon=True)
         heart.start()
         yield lock
     finally:
         finished.set()
-        if heart.is_alive():
+        if heart is not None and heart.is_alive():
             heart.join()
-        _active.discard(name)
+        _active.discard(lock.name)
         with suppress(OSError):  # The next writer removes a claim that stays behind.
-            operations.delete(lock.folder, [name])
+            _withdraw(lock)
             operations.delete_folders(lock.folder, [""])

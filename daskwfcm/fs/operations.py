@@ -1,4 +1,4 @@
-"""Read, write, copy, list and delete files by their exact names.
+"""Read, write, list and delete files by their exact names.
 
 fsspec's ``rm``, ``copy``, ``cat``, ``get`` and ``put`` take ``[1]``, ``*`` and ``?`` in any path
 for a pattern, and so does zarr when it deletes. Nothing that stores data may call them.
@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import TypeVar
 
@@ -29,6 +30,7 @@ _BATCH = 1024
 _NOT_EMPTY_OR_GONE = (errno.ENOTEMPTY, errno.EEXIST, errno.ENOENT)
 # Each file system calls the time of a file's last change by one of these names.
 _TIMES = ("mtime", "LastModified", "Last-Modified", "last_modified", "updated", "created")
+_MARKS = {"directory": "/", "link": "@"}
 _ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default")
 
 
@@ -49,7 +51,7 @@ def stamp(location: Location, name: str) -> str | None:
 
 
 def write(location: Location, name: str, content: bytes) -> None:
-    """The file appears whole or not at all."""
+    """Without a lock. On a disk and in object storage, the file appears whole or not at all."""
     path, fs = location.file(name), location.fs
     if not location.local:
         try:
@@ -61,15 +63,15 @@ def write(location: Location, name: str, content: bytes) -> None:
             location.request(lambda: fs.pipe_file(path, content))
         return
     make_folder(os.path.dirname(path))
-    partial = f"{path}.{uuid.uuid4().hex}.partial"
+    draft = f"{path}.{uuid.uuid4().hex}.partial"
     try:
-        with open(partial, "wb") as file:
-            copy_permissions(path, partial)
+        with open(draft, "wb") as file:
+            copy_permissions(path, draft)
             file.write(content)
-        os.replace(partial, path)
+        os.replace(draft, path)
     except BaseException:
         with suppress(OSError):
-            os.remove(partial)
+            os.remove(draft)
         raise
 
 
@@ -86,24 +88,10 @@ def each(job: Callable[[T], None], items: Iterable[T], threads: int) -> None:
             list(pool.map(job, batch) if len(batch) > 1 and threads > 1 else map(job, batch))
 
 
-def _each_file(location: Location, job: Callable[[str], None], names: Iterable[str]) -> None:
-    each(job, names, _REQUESTS if location.fs.async_impl else 1)
-
-
-def write_all(location: Location, files: dict[str, bytes]) -> None:
-    _each_file(location, lambda name: write(location, name, files[name]), files)
-
-
-def copy(source: Location, target: Location, names: Iterable[str]) -> None:
-    """Copy files between two neighbours. Object storage does it on the server."""
-
-    def copy_one(name: str) -> None:
-        if source.local or not source.fs.async_impl:
-            write(target, name, source.request(lambda: source.fs.cat_file(source.file(name))))
-        else:
-            source.request(lambda: source.fs.cp_file(source.file(name), target.file(name)))
-
-    _each_file(source, copy_one, names)
+def each_file(
+    location: Location, job: Callable[[str], None], names: Iterable[str], at_once: int = _REQUESTS
+) -> None:
+    each(job, names, at_once if location.fs.async_impl else 1)
 
 
 def delete(location: Location, names: Iterable[str]) -> None:
@@ -111,7 +99,7 @@ def delete(location: Location, names: Iterable[str]) -> None:
         with suppress(FileNotFoundError):
             location.request(lambda: location.fs.rm_file(location.file(name)))
 
-    _each_file(location, delete_one, names)
+    each_file(location, delete_one, names)
 
 
 def _walk(folder: str, prefix: str) -> Iterator[str]:
@@ -132,14 +120,20 @@ def contents(location: Location) -> Iterable[str]:
     """All that lies below a folder. As with ``ls -F``, folders end in "/" and links in "@"."""
     if location.local:
         return _walk(location.path, "")
-    prefix = f"{location.path}/"
+    prefix, fs = f"{location.path}/", location.fs
     try:
-        paths = location.request(lambda: location.fs.find(location.path))
+        found = location.request(
+            lambda: fs.find(location.path, withdirs=not fs.async_impl, detail=True)
+        )
     except FileNotFoundError:
         return []
-    names = (path.removeprefix(prefix) for path in paths if path.startswith(prefix))
     # Some consoles make empty objects that stand for folders, and these hold nothing.
-    return sorted(name for name in names if name and not name.endswith("/"))
+    return sorted(
+        path.removeprefix(prefix) + _MARKS.get(info.get("type"), "")
+        for path, info in found.items()
+        if path.startswith(prefix) and not path.endswith("/")
+        if not (fs.async_impl and info.get("type") == "directory")
+    )
 
 
 def delete_folders(location: Location, names: Iterable[str]) -> None:
@@ -147,7 +141,7 @@ def delete_folders(location: Location, names: Iterable[str]) -> None:
     if not location.fs.async_impl:
         for name in sorted(names, reverse=True):
             try:
-                location.fs.rmdir(location.file(name))
+                location.request(partial(location.fs.rmdir, location.file(name.rstrip("/"))))
             except OSError as error:
                 if location.local and error.errno not in _NOT_EMPTY_OR_GONE:
                     raise

@@ -20,7 +20,7 @@ from daskwfcm.engine.blocks import Array, block_bytes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.errors import InputError, listing, warn
-from daskwfcm.fs.lock import Lock
+from daskwfcm.fs.fencing import Lock
 from daskwfcm.storage.commit import (
     Inventory,
     check_only_ours,

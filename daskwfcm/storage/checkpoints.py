@@ -34,6 +34,7 @@ def write_checkpoint(location: Location, state: dict[str, Any]) -> None:
 
 
 def read_checkpoint(location: Location) -> dict[str, Any]:
+    location = location.uncached
     try:
         content = location.request(lambda: location.fs.cat_file(location.path))
         with np.load(io.BytesIO(content), allow_pickle=False) as file:

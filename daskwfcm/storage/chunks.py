@@ -71,7 +71,8 @@ class CheckedStore(Store):
     def __init__(self, location: Location, spare: Location | None = None) -> None:
         super().__init__(read_only=True)
         self.location = location
-        self.places = (location,) if spare is None else (spare, location)
+        origin = location.uncached
+        self.places = (origin,) if spare is None else (spare, origin)
         self.written: dict[str, WrittenArray] = {}
         # zarr and xarray each read the metadata, and xarray also reads the ends of times.
         self._remembered: dict[str, Buffer | None] | None = {}
@@ -83,11 +84,34 @@ class CheckedStore(Store):
         return str(self.location)
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_stores"}
+        return {key: value for key, value in vars(self).items() if key not in ("_stores", "_cache")}
 
     @cached_property
     def _stores(self) -> dict[bool, list[Store]]:
         return {small: [place.store(small) for place in self.places] for small in (True, False)}
+
+    @cached_property
+    def _cache(self) -> Store:
+        return self.location.store()
+
+    @property
+    def is_cached(self) -> bool:
+        return self.places[-1] is not self.location
+
+    async def _from_cache(self, key: str) -> Buffer | None:
+        """A cache never learns of a change, so a chunk of ours counts only with the right seal."""
+        name, index = format.parse_chunk_key(key) or ("", ())
+        if not self.is_cached or key.endswith(ROOT) or key.rpartition("/")[2].startswith(".z"):
+            return None
+        with suppress(Exception):  # The store itself is asked next, and says what is wrong.
+            value = await self._cache.get(self.places[-1].key(key), default_buffer_prototype())
+            if not self.written or (value and self._has_right_seal(name, index, value)):
+                return value
+        return None
+
+    def _has_right_seal(self, name: str, index: tuple[int, ...], value: Buffer) -> bool:
+        seal = seal_of(value.as_numpy_array())
+        return seal is not None and seal.satisfies(self.written[name].seal(name, index))
 
     def forget(self) -> None:
         """End the opening, during which no file is fetched twice."""
@@ -133,7 +157,7 @@ class CheckedStore(Store):
 
     async def _record_now(self) -> Attributes:
         root = await self._fetch(ROOT)
-        if root is None:
+        if root is None or not format.is_root(root.to_bytes()):
             being_replaced = await self._fetch(MARKER) is not None
             raise replaced(self.location) if being_replaced else unseen(self.location)
         key = f"{RECORD}/{ROOT}"
@@ -142,18 +166,25 @@ class CheckedStore(Store):
             text = file.to_bytes()
         return {} if text is None else json.loads(text)["attributes"]
 
-    async def _check(self, key: str, value: Buffer | None) -> None:
+    async def _checked(self, key: str) -> Buffer | None:
+        value = await self._from_cache(key) or await self._fetch(key)
         name, index = format.parse_chunk_key(key) or ("", ())
         array = self.written.get(name)
         if array is None:
-            return
-        seal = None if value is None else seal_of(value.as_numpy_array())
-        if array.writes:
-            if seal is not None and seal.satisfies(array.seal(name, index)):
-                return
+            return value
+        seal, last = None if value is None else seal_of(value.as_numpy_array()), array
+        while array.writes:
+            if seal is not None and seal.satisfies(last.seal(name, index)):
+                return value
             now = format.written_arrays(await self._record_now()).get(name)
             if now is None or now.write_id(index) != array.write_id(index):
                 raise replaced(self.location)
+            if now == last or seal is None or not seal.append:
+                break
+            last = now  # Appends have rewritten the chunk, and may be doing so still.
+            if not seal.satisfies(now.seal(name, index)):
+                value = await self._fetch(key)
+                seal = None if value is None else seal_of(value.as_numpy_array())
         if value is None and array.covers(index):
             raise StoreError(f"The chunk {key} of {self.location} is missing. {RESTORE}")
         if seal is not None and array.writes:
@@ -161,6 +192,7 @@ class CheckedStore(Store):
                 f"The chunk {key} of {self.location} is altered, or comes from another place or "
                 f"another write. {RESTORE}"
             )
+        return value
 
     async def get(
         self,
@@ -173,8 +205,7 @@ class CheckedStore(Store):
         remembered = self._remembered
         if remembered is not None and key in remembered:
             return remembered[key]
-        value = await self._fetch(key)
-        await self._check(key, value)
+        value = await self._checked(key)
         if remembered is not None:
             remembered[key] = value
         return value
@@ -253,7 +284,7 @@ class DirectArray:
     def of(cls, array: zarr.Array, store: CheckedStore) -> "DirectArray | None":
         """None unless the array is ours, holds plain floats, and has chunks of whole rows."""
         written, place = store.written.get(array.path), store.places[0]
-        if written is None or place.given is not None or not array.ndim:
+        if written is None or place.given is not None or store.is_cached or not array.ndim:
             return None
         codecs = [codec.to_dict() for codec in getattr(array.metadata, "codecs", ())]
         plain = array.dtype in ("<f4", "<f8") and not _DECODED & set(array.attrs)
@@ -370,7 +401,7 @@ class CheckedArray(Reader):
     def confirm(self) -> None:
         if self.sealed or (now := self._stamp()) == self._opened:
             return
-        location = self._store.location
+        location = self._store.places[-1]
         if now is None and (
             location.given is not None or not any(map(location.exists, (ROOT, MARKER)))
         ):

@@ -6,6 +6,10 @@ changed holds a marker, which tells a later writer which files are ours. No othe
 Replacing a store takes several steps. Between them, a whole store waits beside the target as
 the *spare*: the old one on a disk, where folders are renamed, and the new one in object storage,
 where files are copied. Readers fall back on the spare, and the next writer finishes the job.
+
+Every change goes through the lock, so that none lands late. In object storage a late request can
+still create an absent file. So there a root is never absent while a store is being written:
+``NO_ROOT`` stands in for it.
 """
 
 import errno
@@ -23,13 +27,17 @@ import zarr
 from daskwfcm.errors import ClusterError, InputError, StoreError
 from daskwfcm.fs import operations
 from daskwfcm.fs.atomic_file import check_writable, write_errors
+from daskwfcm.fs.fencing import Lock, LostLockError, is_signed
 from daskwfcm.fs.location import Location
-from daskwfcm.fs.lock import Lock, locked
+from daskwfcm.fs.lock import locked
 from daskwfcm.storage.chunks import CheckedStore, attributes_of, open_group
 from daskwfcm.storage.format import (
     ARRAYS,
+    ASIDE,
+    DRAFT,
     KIND,
     MARKER,
+    NO_ROOT,
     RECORD,
     ROOT,
     SPARE,
@@ -39,7 +47,7 @@ from daskwfcm.storage.format import (
     parse_chunk_key,
     seal_of,
 )
-from daskwfcm.storage.read import whole_spare
+from daskwfcm.storage.read import drafts_of, has_root, whole_spare
 
 # This stands for any array, where a marker of format 1 does not name them. No name has a slash.
 _ANY = "/"
@@ -49,7 +57,6 @@ _FINDER = ".DS_Store"
 # A result is a model with more arrays, so either may replace the other.
 _FAMILY = {"result": "model"}
 logger = logging.getLogger("daskwfcm")
-_DRAFT = ".daskwfcm-draft-"
 _WHOLE = "daskwfcm reads the old or the new store there, whole, and the next write tidies up."
 
 
@@ -73,7 +80,7 @@ class Inventory:
         self.unfinished = _marked_arrays(marker)
         self.attrs: Attributes = {}
         self._grids: dict[str, WrittenArray] = {}
-        self.has_root = location.exists(ROOT)
+        self.has_root = has_root(location)
         if self.has_root:
             self._read_root()
 
@@ -109,7 +116,7 @@ class Inventory:
     def _is_ours(self, name: str) -> bool:
         if name == MARKER or self.in_store(name) or operations.PARTIAL.search(name):
             return True
-        if name.rpartition("/")[2] == _FINDER:
+        if name.rpartition("/")[2] == _FINDER or (name == ROOT and not self.has_root):
             return True
         if not (part := _ARRAY_PART.fullmatch(name)):
             return False
@@ -117,16 +124,16 @@ class Inventory:
             return True
         if name.endswith("/"):
             return part[1] in (RECORD, *self.arrays) or self._holds_chunks(part[1])
-        return not self.has_root and self._is_sealed(name)
+        return not (self.has_root and self.location.local) and self._came_late(name)
 
     def _holds_chunks(self, array: str) -> bool:
         return not self.has_root and self.location.exists(f"{array}/c")
 
-    def _is_sealed(self, name: str) -> bool:
-        """A task that was still running may have written a chunk after its writer tidied up."""
+    def _came_late(self, name: str) -> bool:
+        """A request that was still under way may have made a file after its writer tidied up."""
         with suppress(OSError):
-            if parse_chunk_key(name):
-                return seal_of(operations.read(self.location, name) or b"") is not None
+            content = operations.read(self.location, name) or b""
+            return seal_of(content) is not None if parse_chunk_key(name) else is_signed(content)
         return False
 
     def ours(self) -> Iterator[str]:
@@ -200,6 +207,7 @@ def check_target(
     location: Location, kind: str, overwrite: bool, inputs: Iterable[Location] = ()
 ) -> None:
     """Raise unless a store of this kind may be written here. Call it before long work."""
+    location = location.uncached
     check_apart(location, inputs)
     with write_errors(location):
         check_replaceable(whole_spare(location) or location, kind, overwrite)
@@ -217,24 +225,33 @@ class Draft:
 
     def commit(self, metadata: dict[str, bytes]) -> None:
         """Write the root, which makes all the chunks count at once."""
-        self.lock.confirm()
         if not self.live:
-            members = {name: text for name, text in metadata.items() if name != ROOT}
-            operations.write_all(self.place, members)
-            self.lock.confirm()
+            _write_members(self.lock, self.place, metadata)
         with write_errors(self.lock.output, _WHOLE) if self.live else nullcontext():
-            operations.write(self.place, ROOT, metadata[ROOT])
+            self.lock.write_json(self.place, ROOT, metadata[ROOT])
 
 
-def _mark(location: Location, arrays: Iterable[str]) -> None:
-    operations.write(location, MARKER, json.dumps({"arrays": sorted(arrays)}).encode())
+def _write_members(lock: Lock, place: Location, files: dict[str, bytes]) -> None:
+    members = (name for name in files if name != ROOT)
+    operations.each_file(place, lambda name: lock.write_json(place, name, files[name]), members)
 
 
-def _unmark(location: Location) -> None:
-    operations.delete(location, [MARKER])
+def _mark(lock: Lock, place: Location, arrays: Iterable[str]) -> None:
+    lock.write_json(place, MARKER, json.dumps({"arrays": sorted(arrays)}).encode())
 
 
-def _clear(found: Inventory, kept: Inventory | None = None) -> None:
+def _unmark(lock: Lock, place: Location) -> None:
+    lock.delete(place, [MARKER])
+
+
+def _withdraw_root(lock: Lock, place: Location) -> None:
+    if lock.is_conditional:
+        lock.write_json(place, ROOT, NO_ROOT)
+    elif place.exists(ROOT):
+        lock.delete(place, [ROOT])
+
+
+def _clear(lock: Lock, found: Inventory, kept: Inventory | None = None) -> None:
     """Delete our files but the marker and the chunks that ``kept`` also has.
 
     The root goes first, so that what is left never opens. The other metadata goes next, which
@@ -243,88 +260,106 @@ def _clear(found: Inventory, kept: Inventory | None = None) -> None:
     location, names = found.location, list(found.ours())
     arrays = found.arrays | (kept.arrays if kept else set())
     if not (found.marked and arrays <= found.unfinished):  # A full disk has no room to mark again.
-        _mark(location, arrays)
+        _mark(lock, location, arrays)
     files = [name for name in names if name != MARKER and not name.endswith("/")]
-    operations.delete(location, [ROOT] if ROOT in files else [])
-    operations.delete(location, (name for name in files if name.endswith(f"/{ROOT}")))
+    if found.attrs or not found.has_root:
+        _withdraw_root(lock, location)
+    lock.delete(location, (name for name in files if name.endswith(f"/{ROOT}")))
     rest = (name for name in files if name.rpartition("/")[2] != ROOT)
-    operations.delete(location, (name for name in rest if not (kept and kept.in_store(name))))
+    lock.delete(location, (name for name in rest if not (kept and kept.in_store(name))))
     operations.delete_folders(location, (name for name in names if name.endswith("/")))
 
 
-def _remove(location: Location) -> None:
+def _remove(lock: Lock, location: Location) -> None:
     """Any file of a user's stays, and so does the folder around it."""
     if location.exists():
         found = Inventory(location)
         if any(found.ours()):
-            _clear(found)
-            _unmark(location)
+            _clear(lock, found)
+            if lock.is_conditional and not has_root(location):
+                lock.delete(location, [ROOT])
+            _unmark(lock, location)
         operations.delete_folders(location, [""])
 
 
-def _copy_over(spare: Location, target: Location) -> None:
+def _copy_over(lock: Lock, spare: Location) -> None:
     """The spare need not hold those chunks that stay as they are."""
-    new = Inventory(spare)
-    _clear(Inventory(target), kept=new)
-    operations.copy(
-        spare, target, (name for name in new.ours() if new.in_store(name) and name != ROOT)
-    )
-    operations.copy(spare, target, [ROOT])
-    _unmark(target)
+    new, target = Inventory(spare), lock.output
+    root = spare.request(lambda: spare.fs.cat_file(spare.file(ROOT)))
+    _clear(lock, Inventory(target), kept=new)
+    lock.copy(spare, target, (name for name in new.ours() if new.in_store(name) and name != ROOT))
+    lock.write_json(target, ROOT, root)
+    _unmark(lock, target)
 
 
-def _rename_over(draft: Location, target: Location) -> None:
-    spare = target.extended(SPARE)
+def _end_passage(aside: Location, spare: Location) -> None:
+    with suppress(FileNotFoundError):
+        os.rename(aside.file(SPARE), spare.path)
+    with suppress(FileNotFoundError):
+        os.rmdir(aside.path)
+
+
+def _rename_over(lock: Lock, draft: Location) -> None:
+    """Each rename needs a folder of this writer's, so none works once the next has removed it."""
+    target, spare, aside = lock.output, lock.output.extended(SPARE), draft.extended(ASIDE)
     try:
-        _unmark(draft)
+        _unmark(lock, draft)
         if target.exists():
-            os.rename(target.path, spare.path)
+            os.mkdir(aside.path)
+            lock.confirm()
+            os.rename(target.path, aside.file(SPARE))
+            _end_passage(aside, spare)
         os.rename(draft.path, target.path)
     except OSError:
         with suppress(OSError):
-            if spare.exists() and not target.exists():
+            _end_passage(aside, spare)
+            if lock.held() and spare.exists() and not target.exists():
                 os.rename(spare.path, target.path)
-            _remove(draft)
+            _remove(lock, draft)
         raise
 
 
-def _align_members(location: Location) -> None:
+def _align_members(lock: Lock) -> None:
     """Make each member's own ``zarr.json`` say what the root says of it."""
-    operations.write_all(location, consolidated_files(operations.read(location, ROOT) or b"{}"))
+    root = operations.read(lock.output, ROOT) or b"{}"
+    _write_members(lock, lock.output, consolidated_files(root))
 
 
-def _settle(location: Location) -> None:
-    """Remove what a stopped writer left in a whole store."""
-    found = Inventory(location)
+def _settle(lock: Lock) -> None:
+    """Remove what a stopped writer left in a whole store. Its root must have been made final."""
+    location, found = lock.output, Inventory(lock.output)
     if found.attrs:
         names = [name for name in found.ours() if name != MARKER and not found.in_store(name)]
-        operations.delete(location, (name for name in names if not name.endswith("/")))
+        lock.delete(location, (name for name in names if not name.endswith("/")))
         operations.delete_folders(location, (name for name in names if name.endswith("/")))
-        _align_members(location)
-        _unmark(location)
+        _align_members(lock)
+        _unmark(lock, location)
 
 
-def _recover(location: Location) -> None:
+def _recover(lock: Lock) -> None:
     """Finish a replacement that was cut short, and remove what stopped writers left."""
-    spare = location.extended(SPARE)
+    location, spare = lock.output, lock.output.extended(SPARE)
+    for aside in drafts_of(location, ASIDE):
+        _end_passage(aside, spare)
+    if was_stopped := location.exists(MARKER):
+        lock.cancel_writes(location, ROOT)
     if spare.exists():
+        lock.cancel_writes(spare, ROOT)
         found = Inventory(spare)
         check_only_ours(found)
-        if found.attrs and not location.exists(ROOT):
+        if found.attrs and not has_root(location):
             if location.local and not location.exists():
+                lock.confirm()
                 os.rename(spare.path, location.path)
             else:
                 check_only_ours(Inventory(location))
-                _copy_over(spare, location)
-        _remove(spare)
-    if location.exists(MARKER) and location.exists(ROOT):
-        _settle(location)
-    if location.local:
-        folder, name = os.path.split(location.path)
-        drafts = re.compile(re.escape(name + _DRAFT) + "[0-9a-f]{12}")
-        for entry in filter(drafts.fullmatch, os.listdir(folder)):
-            with suppress(OSError):  # A stopped client's last tasks may still be writing.
-                _remove(Location(os.path.join(folder, entry)))
+                _copy_over(lock, spare)
+        _remove(lock, spare)
+    if was_stopped and location.exists(MARKER):
+        _settle(lock)
+    for draft in drafts_of(location):
+        with suppress(OSError):
+            _remove(lock, draft)
 
 
 @contextmanager
@@ -332,27 +367,31 @@ def tidied(location: Location) -> Iterator[Lock]:
     """Be the only writer of a store, after finishing whatever a stopped one left."""
     with write_errors(location), locked(location) as lock:
         with write_errors(location, _WHOLE):
-            _recover(location)
+            _recover(lock)
         yield lock
 
 
 def _take_back(draft: Draft) -> None:
-    place, output = draft.place, draft.lock.output
-    if not draft.lock.held():
+    place, lock, output = draft.place, draft.lock, draft.lock.output
+    if not lock.held():
         return  # The files there may be the next writer's by now, and it removes ours.
-    if place is not output and output.exists(ROOT):
-        _unmark(output)
     if draft.live:
-        _settle(place)
-    elif place is not output or place.exists(MARKER):
-        _remove(place)
+        lock.cancel_writes(output, ROOT)
+        _settle(lock)
+        return
+    if place is not output and has_root(output):
+        _unmark(lock, output)
+    if place is not output or place.exists(MARKER):
+        _remove(lock, place)
 
 
 @contextmanager
 def _drafting(draft: Draft, arrays: Iterable[str]) -> Iterator[None]:
     """Mark the draft, and on any failure take back all that was written."""
     try:
-        _mark(draft.place, arrays)
+        _mark(draft.lock, draft.place, arrays)
+        if not draft.live:
+            _withdraw_root(draft.lock, draft.place)
         yield
     except BaseException as error:
         with suppress(Exception):
@@ -367,53 +406,46 @@ def _tidying(location: Location) -> Iterator[None]:
     """The new store is in place, so nothing that fails now fails the write."""
     try:
         yield
-    except OSError as error:
+    except (OSError, LostLockError) as error:
         logger.warning("Some files are left for the next write of %s: %s", location, error)
 
 
 @contextmanager
-def publish(
-    location: Location,
-    kind: str,
-    arrays: Iterable[str],
-    overwrite: bool,
-    inputs: Iterable[Location] = (),
-) -> Iterator[Draft]:
-    """Yield a place to write a store in; if all goes well, move it to ``location``."""
-    check_apart(location, inputs)
-    with tidied(location) as lock:
-        check_replaceable(location, kind, overwrite)
-        spare = location.extended(SPARE)
-        if not location.exists(ROOT) and (location.exists(MARKER) or not location.local):
-            _remove(location)
+def publish(lock: Lock, kind: str, arrays: Iterable[str], overwrite: bool) -> Iterator[Draft]:
+    """Yield a place to write a store in; if all goes well, move it to the lock's output."""
+    location, spare = lock.output, lock.output.extended(SPARE)
+    check_replaceable(location, kind, overwrite)
+    is_there = has_root(location)
+    if not is_there and (location.exists(MARKER) or not location.local):
+        _remove(lock, location)
+    if location.local:
+        place = location.extended(DRAFT + uuid.uuid4().hex[:12])
+        os.mkdir(place.path)
+        # Private data stays private while it is being written.
+        operations.copy_permissions(location.path, place.path)
+    else:
+        place = spare if is_there else location
+    draft = Draft(place, lock)
+    with _drafting(draft, arrays):
+        yield draft
+        if place is not location:
+            check_replaceable(location, kind, overwrite)  # It may have changed meanwhile.
+            if place is spare:
+                # If the store may not be changed, this fails while the old one is still whole.
+                lock.copy(spare, location, [MARKER])
+            elif location.exists():
+                operations.copy_permissions_below(location.path, place.path, ROOT)
+            lock.confirm()
+    with write_errors(location, _WHOLE):
         if location.local:
-            place = location.extended(_DRAFT + uuid.uuid4().hex[:12])
-            os.mkdir(place.path)
-            # Private data stays private while it is being written.
-            operations.copy_permissions(location.path, place.path)
+            _rename_over(lock, place)
+        elif place is spare:
+            _copy_over(lock, spare)
+    with _tidying(location):
+        if place is location:
+            _unmark(lock, location)
         else:
-            place = spare if location.exists(ROOT) else location
-        draft = Draft(place, lock)
-        with _drafting(draft, arrays):
-            yield draft
-            if place is not location:
-                check_replaceable(location, kind, overwrite)  # It may have changed meanwhile.
-                if place is spare:
-                    # If copies are not allowed, this fails while the old store is still whole.
-                    operations.copy(spare, location, [MARKER])
-                elif location.exists():
-                    operations.copy_permissions_below(location.path, place.path, ROOT)
-                lock.confirm()
-        with write_errors(location, _WHOLE):
-            if location.local:
-                _rename_over(place, location)
-            elif place is spare:
-                _copy_over(spare, location)
-        with _tidying(location):
-            if place is location:
-                _unmark(location)
-            else:
-                _remove(spare)
+            _remove(lock, spare)
 
 
 @contextmanager
@@ -431,10 +463,10 @@ def amend(lock: Lock, arrays: Iterable[str], in_place: bool) -> Iterator[Draft]:
         yield draft
     if not in_place:
         with write_errors(location, _WHOLE):
-            _copy_over(draft.place, location)
+            _copy_over(lock, draft.place)
     with _tidying(location):
         if in_place:
-            _align_members(location)
-            _unmark(location)
+            _align_members(lock)
+            _unmark(lock, location)
         else:
-            _remove(draft.place)
+            _remove(lock, draft.place)

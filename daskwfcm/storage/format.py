@@ -8,15 +8,21 @@ A chunk is a Blosc frame that ends in a *seal*, and a CRC-32C of both. The seal 
 made the chunk, for which place, and with how many rows. A Blosc decoder finds each block by its
 offset, and never looks at bytes after the last one. So any zarr reader takes a sealed chunk for an
 ordinary one, and ours needs no second request to check it.
+
+A chunk that an append wrote has a *lineage* before its seal: the id of that append, and the id of
+the one whose rows it kept. So the rows of an append that never committed are not taken for others.
 """
 
 import hashlib
 import json
 import re
 import struct
+import uuid
 import warnings
-from collections.abc import Mapping
+from bisect import bisect_left
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -35,6 +41,7 @@ _LEVEL = 5  # docs/performance.md has the measurements behind this choice of cod
 COMPRESSORS = (BloscCodec(cname="lz4", clevel=_LEVEL, shuffle="shuffle"), Crc32cCodec())
 _BLOSC = Blosc("lz4", _LEVEL, Blosc.SHUFFLE)
 _MAGIC = b"daskwfcm"
+_LINEAGE, _LINEAGE_MAGIC = struct.Struct("<12s12s8s"), b"appended"
 _SEAL, _CRC = struct.Struct("<16sQ8s"), struct.Struct("<I")
 # A frame starts with two versions, flags, the item size, and the sizes of data, blocks and frame.
 _HEADER = struct.Struct("<BBBBIII")
@@ -42,26 +49,42 @@ _UNCOMPRESSED, _UNSPLIT, _CODEC_BITS = 0x02, 0x10, 0xE0
 FORMAT = 2
 KIND, VERSION, ARRAYS = "daskwfcm_kind", "daskwfcm_format", "daskwfcm_arrays"
 COORDINATES, WRITTEN = "daskwfcm_coordinates", "daskwfcm_written"
+APPENDS = "daskwfcm_appends"
 ROOT, RECORD = "zarr.json", "_daskwfcm"
+# In object storage this stands in for a root that is not there yet. zarr finds no group in it.
+NO_ROOT = b'{"zarr_format":3,"node_type":"daskwfcm-unfinished"}'
 # A folder holds this file while its content is being changed.
 MARKER = ".daskwfcm-unfinished"
 # While one store replaces another, a whole one waits under the name with this ending.
 SPARE = ".daskwfcm-spare"
+# On a disk, a new store is written under a name with this and a writer's own id.
+DRAFT = ".daskwfcm-draft-"
+# The old one passes through a folder with a draft's name and this ending, to become the spare.
+ASIDE = "-old"
 _CHUNK_KEY = re.compile(r"([^/]+)/c((?:/\d+)*)")
 Attributes = dict[str, Any]
+# Each pair is the number of rows after an append, and its id. The first write has none.
+Appends = tuple[tuple[int, str], ...]
 
 
 class Seal(NamedTuple):
     place: bytes
     rows: int
+    append: str = ""
+    kept: str = ""  # This is the append that wrote the chunk before.
 
     @classmethod
-    def of(cls, write_id: str, key: str, rows: int) -> "Seal":
-        return cls(hashlib.sha256(f"{write_id}/{key}".encode()).digest()[:16], rows)
+    def of(cls, write_id: str, key: str, rows: int, append: str = "") -> "Seal":
+        return cls(hashlib.sha256(f"{write_id}/{key}".encode()).digest()[:16], rows, append)
 
     def satisfies(self, expected: "Seal") -> bool:
-        """A later append may have added rows to a chunk, but none may be lacking."""
-        return self.place == expected.place and self.rows >= expected.rows
+        """The next append may have added rows to a chunk, but none may be lacking."""
+        related = not (self.append and expected.append) or expected.append in self[2:]
+        return self.place == expected.place and self.rows >= expected.rows and related
+
+    def packed(self) -> bytes:
+        lineage = _LINEAGE.pack(self.append.encode(), self.kept.encode(), _LINEAGE_MAGIC)
+        return lineage * bool(self.append) + _SEAL.pack(self.place, self.rows, _MAGIC)
 
 
 def _with_offsets(data: memoryview, block_size: int) -> bytes:
@@ -83,16 +106,21 @@ def sealed_chunk(values: np.ndarray, seal: Seal) -> bytes:
     body: bytes | memoryview = memoryview(frame)[_HEADER.size :]
     if flags & _UNCOMPRESSED:
         body, flags = _with_offsets(memoryview(body), block_size), flags & _CODEC_BITS | _UNSPLIT
-    length = _HEADER.size + len(body) + _SEAL.size
+    length = _HEADER.size + len(body) + len(end := seal.packed())
     header = _HEADER.pack(version, codec_version, flags, item_size, size, block_size, length)
-    content = b"".join([header, body, _SEAL.pack(*seal, _MAGIC)])
+    content = b"".join([header, body, end])
     return content + _CRC.pack(google_crc32c.value(content))
 
 
 def seal_of(chunk: bytes | np.ndarray) -> Seal | None:
     """The seal in a chunk's bytes, or None if another program wrote them."""
-    end = bytes(chunk[-_SEAL.size - _CRC.size : -_CRC.size])
-    return Seal(*_SEAL.unpack(end)[:2]) if len(end) == _SEAL.size and end.endswith(_MAGIC) else None
+    end = bytes(chunk[-_LINEAGE.size - _SEAL.size - _CRC.size : -_CRC.size])
+    before, seal = end[: -_SEAL.size], end[-_SEAL.size :]
+    if len(seal) < _SEAL.size or not seal.endswith(_MAGIC):
+        return None
+    has_lineage = len(before) == _LINEAGE.size and before.endswith(_LINEAGE_MAGIC)
+    ids = _LINEAGE.unpack(before)[:2] if has_lineage else ()
+    return Seal(*_SEAL.unpack(seal)[:2], *(id_.rstrip(b"\0").decode("latin-1") for id_ in ids))
 
 
 def decode_into(chunk: np.ndarray, values: np.ndarray) -> bool:
@@ -134,6 +162,11 @@ class WrittenArray:
     # Each pair is a chunk's number along the first axis, and the id of the write that owns the
     # chunks from there on. Format 1 has none.
     writes: tuple[tuple[int, str], ...] = ()
+    appends: Appends = ()
+
+    def recorded(self) -> Attributes:
+        """The appends are left out, since the record has them once for all the arrays."""
+        return {"shape": self.shape, "chunks": self.chunks, "writes": self.writes}
 
     def covers(self, index: tuple[int, ...]) -> bool:
         spans = zip(index, self.chunks, self.shape, strict=False)
@@ -143,16 +176,50 @@ class WrittenArray:
         number = index[0] if index else 0
         return next((name for first, name in reversed(self.writes) if first <= number), None)
 
+    def append_id(self, index: tuple[int, ...]) -> str:
+        """The append that gave this chunk its last row."""
+        if not self.appends or not self.covers(index):
+            return ""
+        end = min(self.shape[0], (index[0] + 1) * self.chunks[0])
+        at = bisect_left(self.appends, end, key=lambda append: append[0])
+        return self.appends[at][1] if at < len(self.appends) else ""
+
     def seal(self, name: str, index: tuple[int, ...]) -> Seal:
         rows = min(self.chunks[0], self.shape[0] - index[0] * self.chunks[0]) if index else 1
-        return Seal.of(str(self.write_id(index)), chunk_key(name, index), rows)
+        key = chunk_key(name, index)
+        return Seal.of(str(self.write_id(index)), key, rows, self.append_id(index))
+
+
+def appends_after(old: Appends, rows: int, total: int, steps: Collection[int]) -> Appends:
+    """Add a new id for the rows from ``rows`` on, and drop those that end no chunk any more."""
+    if total == rows:
+        return old
+    if not old or old[-1][0] < rows:
+        old = (*old, (rows, ""))
+    kept = (
+        append
+        for (start, _), append in pairwise([(0, ""), *old])
+        if any(start // step < append[0] // step for step in steps)
+    )
+    return (*kept, (total, uuid.uuid4().hex[:12]))
 
 
 def written_arrays(record: Attributes) -> dict[str, WrittenArray]:
+    grown = record.get(APPENDS, {"arrays": (), "ids": ()})
+    appends = tuple(map(tuple, grown["ids"]))
     return {
-        name: WrittenArray(tuple(a["shape"]), tuple(a["chunks"]), tuple(map(tuple, a["writes"])))
+        name: WrittenArray(
+            tuple(a["shape"]),
+            tuple(a["chunks"]),
+            tuple(map(tuple, a["writes"])),
+            appends if name in grown["arrays"] else (),
+        )
         for name, a in record.get(WRITTEN, {}).items()
     }
+
+
+def is_root(text: bytes | None) -> bool:
+    return text is not None and not text.startswith(NO_ROOT)
 
 
 class Metadata:
@@ -165,14 +232,17 @@ class Metadata:
 
     def finish(self, attrs: Attributes, written: Mapping[str, WrittenArray]) -> dict[str, bytes]:
         """Add the root and the record, and return all the files."""
-        attrs = attrs | {VERSION: FORMAT, ARRAYS: sorted(written), "daskwfcm_version": __version__}
-        record = attrs | {WRITTEN: {name: vars(array) for name, array in written.items()}}
+        attrs = {name: value for name, value in attrs.items() if name != APPENDS}
+        attrs |= {VERSION: FORMAT, ARRAYS: sorted(written), "daskwfcm_version": __version__}
+        record = attrs | {WRITTEN: {name: array.recorded() for name, array in written.items()}}
+        if grown := sorted(name for name, array in written.items() if array.appends):
+            record[APPENDS] = {"arrays": grown, "ids": written[grown[0]].appends}
         self._files.pop(ROOT, None)
-        root = zarr.create_group(self.store, attributes=attrs)
+        root = zarr.create_group(self.store, attributes=attrs, zarr_format=3)
         root.create_group(RECORD, attributes=record, overwrite=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")
-            zarr.consolidate_metadata(self.store)
+            zarr.consolidate_metadata(self.store, zarr_format=3)
         return {key: compact(json.loads(text.to_bytes())) for key, text in self._files.items()}
 
 

@@ -47,7 +47,7 @@ def _version_of(source: Location, count: int) -> Attributes | None:
     written = open_raw(source).store.written.get("quantiles")
     if written is None or not written.writes:
         return None
-    return vars(written) | {"shape": (count, *written.shape[1:])}
+    return written.recorded() | {"shape": (count, *written.shape[1:])}
 
 
 def _result(

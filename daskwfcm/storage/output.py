@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import xarray as xr
 
 from daskwfcm.data.dimensions import OBJECT
-from daskwfcm.errors import InputError
+from daskwfcm.errors import InputError, StoreError
 from daskwfcm.fs.atomic_file import check_writable, write_errors
+from daskwfcm.fs.fencing import Lock
 from daskwfcm.fs.location import Location
+from daskwfcm.fs.lock import new_lock
 from daskwfcm.storage.append import Continuation, Growth, append_objects
 from daskwfcm.storage.commit import check_apart, check_not_read_only, check_target, tidied
 from daskwfcm.storage.stored_objects import StoredObjects, has_store
@@ -27,6 +29,7 @@ class Output:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "location", self.location.uncached)
         if self.append and self.overwrite:
             raise InputError(
                 "--append (append=True) keeps what is stored, and --overwrite discards it. Give "
@@ -45,12 +48,27 @@ class Output:
 
     def check(self, kind: str) -> None:
         """Raise unless a store of this kind may be written. Call it before long work."""
-        if self.grows():
-            check_apart(self.location, self.inputs)
-            StoredObjects.open(self.location, kind)
-            check_writable(self.location)
-        else:
-            check_target(self.location, kind, self.overwrite, self.inputs)
+        if self.append:
+            _require_safe_appends(new_lock(self.location))
+        if not self.grows():
+            try:
+                return check_target(self.location, kind, self.overwrite, self.inputs)
+            except FileExistsError:
+                if not self.grows():  # Another job's first append may have landed just now.
+                    raise
+        check_apart(self.location, self.inputs)
+        StoredObjects.open(self.location, kind)
+        check_writable(self.location)
+
+
+def _require_safe_appends(lock: Lock) -> None:
+    if not lock.stops_late_writes:
+        raise StoreError(
+            f"Cannot append to {lock.output}: its storage offers neither conditional writes nor "
+            "atomic renames, so a failed or late write could damage what is stored. Nothing was "
+            "changed. Append on a disk, a mounted share, SFTP, GCS, Azure or an S3 server that "
+            "honours If-Match, or write each run to a store of its own."
+        )
 
 
 def create_or_append(
@@ -66,11 +84,17 @@ def create_or_append(
     checks the new objects against it while no other writer can change it.
     """
     location, progress = output.location, output.progress
-    if not output.grows():
-        write_store(dataset, location, kind, steps, output.overwrite, progress, output.inputs)
-        count = dataset.sizes.get(OBJECT, 0)
+    count, inputs = dataset.sizes.get(OBJECT, 0), output.inputs
+    if not output.append:
+        write_store(dataset, location, kind, steps, output.overwrite, progress, inputs)
         return Growth(count, 0, count)
+    check_apart(location, inputs)
+    _require_safe_appends(new_lock(location))
     with tidied(location) as lock:
+        _require_safe_appends(lock)  # Only now has a server shown whether it heeds conditions.
+        if not output.grows():
+            write_store(dataset, location, kind, steps, False, progress, inputs, lock)
+            return Growth(count, 0, count)
         check_not_read_only(location)
         stored = StoredObjects.open(location, kind)
         more = continuation(stored, without_multiindex(dataset)[0])

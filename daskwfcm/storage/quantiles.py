@@ -82,14 +82,14 @@ def write_quantiles(
 
 def store_quantiles(array: xr.DataArray, output: Output) -> tuple[Growth, xr.DataArray]:
     """Also return the new objects. If they were appended, their coordinates are in memory."""
-    dataset, grows = _quantile_dataset(array), output.grows()
-    if grows:  # Other writers need not wait while the new readings are read.
+    dataset = _quantile_dataset(array)
+    if output.grows():  # Other writers need not wait while the new readings are read.
         dataset = with_keys_loaded(dataset, output.progress)
     row = _row_bytes(dataset)
     rows = chunk_length(dataset, rows_per_chunk(row), rows_per_growing_chunk(row))
     continuation = partial(_continuation, progress=output.progress)
     growth = create_or_append(dataset, output, "quantiles", {OBJECT: rows}, continuation)
-    if grows and ENDS[0] in array.coords and CONTINUED not in array.attrs:
+    if growth.total > growth.added and ENDS[0] in array.coords and CONTINUED not in array.attrs:
         warn(
             "The first total of each meter in the new data had none before it, so its step is "
             "missing. Read the data with after=STORE to continue from the stored totals."

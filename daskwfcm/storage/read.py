@@ -1,10 +1,12 @@
 """Open any zarr store as a lazy Dataset whose reads are checked."""
 
 import math
+import os
+import re
 import uuid
 import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import dask.array as da
@@ -15,6 +17,7 @@ import zarr
 from daskwfcm.data.dimensions import QUANTILE, VARIABLE
 from daskwfcm.engine.blocks import block_bytes
 from daskwfcm.errors import ClusterError, InputError, StoreError
+from daskwfcm.fs import operations
 from daskwfcm.fs.location import Location
 from daskwfcm.storage.chunks import (
     CheckedArray,
@@ -26,8 +29,11 @@ from daskwfcm.storage.chunks import (
 )
 from daskwfcm.storage.encoding import MULTIINDEX, decode
 from daskwfcm.storage.format import (
+    APPENDS,
     ARRAYS,
+    ASIDE,
     COORDINATES,
+    DRAFT,
     KIND,
     MARKER,
     ROOT,
@@ -36,6 +42,7 @@ from daskwfcm.storage.format import (
     WRITTEN,
     Attributes,
     WrittenArray,
+    is_root,
     written_arrays,
 )
 
@@ -58,13 +65,37 @@ def _merged_chunks(variable: xr.Variable, array: CheckedArray) -> tuple[int, ...
     return tuple(steps)
 
 
+def has_root(location: Location) -> bool:
+    with suppress(IsADirectoryError):
+        return is_root(operations.read(location, ROOT))
+    return True
+
+
+def drafts_of(location: Location, ending: str = "") -> list[Location]:
+    """What writers on a disk have made beside a store under names of their own."""
+    if not location.local:
+        return []
+    folder, name = os.path.split(location.path)
+    pattern = re.compile(re.escape(name + DRAFT) + "[0-9a-f]{12}" + re.escape(ending))
+    with suppress(OSError):
+        names = filter(pattern.fullmatch, os.listdir(folder))
+        return [Location(os.path.join(folder, name)) for name in names]
+    return []
+
+
 def whole_spare(location: Location) -> Location | None:
     """The spare that stands for this store, if its replacement is under way or was cut short."""
-    if not location.has_neighbours or location.exists(ROOT):
+    location = location.uncached
+    if not location.has_neighbours or has_root(location):
         return None
-    spare = location.extended(SPARE)
-    vacant = spare.exists(ROOT) and (not location.exists() or location.exists(MARKER))
-    return spare if vacant else None
+    if location.exists() and not location.exists(MARKER):
+        return None
+    aside = [folder.extended(f"/{SPARE}") for folder in drafts_of(location, ASIDE)]
+    return next(filter(has_root, [*aside, location.extended(SPARE)]), None)
+
+
+def _has_stand_in(location: Location) -> bool:
+    return location.exists(ROOT) and not has_root(location)
 
 
 def _find_root(location: Location) -> tuple[CheckedStore, zarr.Group]:
@@ -75,7 +106,8 @@ def _find_root(location: Location) -> tuple[CheckedStore, zarr.Group]:
     store = CheckedStore(location, whole_spare(location))
     if (group := open_group(store)) is not None:
         return store, group
-    if location.given is None and location.exists(MARKER):
+    location = location.uncached
+    if location.given is None and (location.exists(MARKER) or _has_stand_in(location)):
         raise StoreError(
             f"{location} is unfinished: it is being written, or its writer was stopped. "
             "Wait for it, or run the command that wrote it again."
@@ -131,7 +163,7 @@ def open_raw(location: Location) -> OpenGroup:
         store, group = _find_root(location)
         attrs, arrays = attributes_of(group, location), dict(group.arrays())
         store.written = _written_by_us(attrs, arrays)
-    attrs.pop(WRITTEN, None)
+    attrs = {name: value for name, value in attrs.items() if name not in (WRITTEN, APPENDS)}
     lost = sorted(set(attrs.get(ARRAYS, ())) - set(arrays)) if store.written else []
     if lost and group.metadata.consolidated_metadata is None:
         raise StoreError(f"The array {lost[0]} of {location} is missing. Write the store again.")

@@ -13,8 +13,8 @@ from daskwfcm.errors import InputError, StoreError
 from daskwfcm.fs.location import Location
 from daskwfcm.storage.chunks import CheckedArray
 from daskwfcm.storage.encoding import MULTIINDEX, times_of
-from daskwfcm.storage.format import COORDINATES, KIND, ROOT, Attributes
-from daskwfcm.storage.read import OpenGroup, open_raw, whole_spare
+from daskwfcm.storage.format import COORDINATES, KIND, Attributes
+from daskwfcm.storage.read import OpenGroup, has_root, open_raw, whole_spare
 
 # This attribute holds marks. Each is a number of rows, and the latest window among those rows.
 LATEST = "daskwfcm_latest"
@@ -39,7 +39,7 @@ def window_name(arrays: Mapping[str, zarr.Array], attrs: Attributes) -> str | No
 
 
 def has_store(location: Location) -> bool:
-    return location.exists(ROOT) or whole_spare(location) is not None
+    return has_root(location.uncached) or whole_spare(location) is not None
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class StoredObjects:
 
     @classmethod
     def open(cls, location: Location, kind: str) -> "StoredObjects":
-        raw = open_raw(location)
+        raw = open_raw(location.uncached)
         raw.store.forget()
         found = raw.attrs.get(KIND)
         if found not in (kind, None):

@@ -7,6 +7,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import dask
@@ -29,13 +30,13 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.errors import ClusterError, InputError
 from daskwfcm.fs import operations
+from daskwfcm.fs.fencing import Lock, LostLockError
 from daskwfcm.fs.location import Location
-from daskwfcm.fs.lock import Lock
 from daskwfcm.storage.chunks import (
     SHARE,
     CheckedArray,
 )
-from daskwfcm.storage.commit import Draft, amend, publish
+from daskwfcm.storage.commit import Draft, amend, check_apart, publish, tidied
 from daskwfcm.storage.encoding import MULTIINDEX, encode, plain_attrs
 from daskwfcm.storage.format import (
     COMPRESSORS,
@@ -47,6 +48,7 @@ from daskwfcm.storage.format import (
     Attributes,
     Metadata,
     WrittenArray,
+    appends_after,
     chunk_key,
     compact,
     sealed_chunk,
@@ -72,6 +74,7 @@ class ChunkWriter:
     dtype: np.dtype
     fill_value: object
     first: int = 0
+    before: WrittenArray | None = None  # This is the array as it was, if it is being amended.
 
     def __call__(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         index = (block_id[0] + self.first, *block_id[1:]) if block_id else ()
@@ -79,10 +82,14 @@ class ChunkWriter:
         if values.shape != self.array.chunks:
             values = np.full(self.array.chunks, self.fill_value, self.dtype)
             values[tuple(map(slice, block.shape))] = block
-        content = sealed_chunk(values, self.array.seal(self.name, index))
-        if not self.lock.held():
-            raise ClusterError(f"A worker cannot see the output folder {self.place}. {SHARE}")
-        operations.write(self.place, chunk_key(self.name, index), content)
+        kept = "" if self.before is None else self.before.append_id(index)
+        content = sealed_chunk(values, self.array.seal(self.name, index)._replace(kept=kept))
+        is_new = self.before is None or not self.before.covers(index)
+        try:
+            self.lock.write(self.place, chunk_key(self.name, index), content, is_new)
+        except LostLockError:
+            message = f"A worker cannot see the output folder {self.place}. {SHARE}"
+            raise ClusterError(message) from None
         return np.ones((1,) * block.ndim, np.int64)
 
 
@@ -145,9 +152,11 @@ def without_multiindex(dataset: xr.Dataset) -> tuple[xr.Dataset, dict[Hashable, 
     return dataset, levels
 
 
-def chunk_writer(draft: Draft, array: zarr.Array, written: WrittenArray) -> ChunkWriter:
+def chunk_writer(
+    draft: Draft, array: zarr.Array, written: WrittenArray, before: WrittenArray | None = None
+) -> ChunkWriter:
     place, lock = draft.place, draft.lock
-    return ChunkWriter(place, lock, array.path, written, array.dtype, array.fill_value)
+    return ChunkWriter(place, lock, array.path, written, array.dtype, array.fill_value, 0, before)
 
 
 def _write_now(data: np.ndarray, writer: ChunkWriter) -> None:
@@ -225,8 +234,13 @@ def write_store(
     overwrite: bool,
     progress: bool | None,
     inputs: Iterable[Location] = (),
+    lock: Lock | None = None,
 ) -> None:
-    """Write all of ``dataset`` or nothing. ``steps`` gives the chunk length of some dimensions."""
+    """Write all of ``dataset`` or nothing. ``steps`` gives the chunk length of some dimensions.
+
+    The lock is taken here, unless the caller holds it already.
+    """
+    location = location.uncached
     dataset, levels = without_multiindex(dataset)
     _check_names(dataset, location)
     attrs: Attributes = plain_attrs(dataset.attrs) | {KIND: kind}
@@ -237,7 +251,11 @@ def write_store(
     metadata, writes = Metadata(), ((0, new_write_id()),)
     arrays = {str(name): _describe(metadata, dataset, name, steps) for name in dataset.variables}
     written = {name: WrittenArray(a.shape, a.chunks, writes) for name, (_, a) in arrays.items()}
-    with publish(location, kind, arrays, overwrite, inputs) as draft:
+    check_apart(location, inputs)
+    with (
+        nullcontext(lock) if lock else tidied(location) as held,
+        publish(held, kind, arrays, overwrite) as draft,
+    ):
         jobs = ((data, chunk_writer(draft, a, written[a.path])) for data, a in arrays.values())
         window = window_name({name: array for name, (_, array) in arrays.items()}, attrs)
         times = [arrays[window][0]] if window and len(arrays[window][0]) else []
@@ -332,10 +350,13 @@ def amend_store(
         # Where xarray has appended, it may have left chunks out, so those are written too.
         last = np.arange(min(count, old.shape[0]) // step, math.ceil(count / step))
         touched[name] = np.union1d(renewed, last)
+    before, steps = raw.store.written, {written[name].chunks[0] for name in touched}
+    appends = appends_after(max(before[name].appends for name in touched), count, total, steps)
+    written |= {name: replace(written[name], appends=appends) for name in touched}
     for name, attrs in change.array_attrs.items():
         files[name]["attributes"] = {**raw.arrays[name].attrs, **attrs}
     with amend(lock, written, in_place) as draft:
-        writers = {name: chunk_writer(draft, raw.arrays[name], written[name]) for name in touched}
+        writers = {n: chunk_writer(draft, raw.arrays[n], written[n], before[n]) for n in touched}
         jobs = (
             job
             for name, new in change.rows.items()

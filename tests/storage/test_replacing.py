@@ -233,13 +233,13 @@ def test_a_disk_with_no_room_at_all_is_left_as_it_was(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("refused", ["", "quantiles/c/1"], ids=["every copy", "a late copy"])
+@pytest.mark.parametrize("refused", ["", "quantiles/c/1"], ids=["every change", "a late copy"])
 def test_a_failed_overwrite_says_unchanged_only_if_it_is(bucket, refused):
     url, options = f"{bucket.root}/q.zarr", {"storage_options": bucket.options, "overwrite": True}
     write(OLD, url, **options)
-    before = bucket.files()
-    bucket.answer = lambda _, path, environ: (
-        403 if "HTTP_X_AMZ_COPY_SOURCE" in environ and refused in path else None
+    before, bucket.checks_copies = bucket.files(), True
+    bucket.answer = lambda method, path, _: (
+        403 if method == "PUT" and f"q.zarr/{refused}" in path else None
     )
     with pytest.raises(dw.StoreError) as caught:
         write(NEW, url, **options)
@@ -277,7 +277,7 @@ def test_a_single_file_has_one_writer_and_is_always_whole(place):
         file.write(b"old")
         with pytest.raises(dw.StoreError, match="Another writer"), publish_file(location, True):
             pass
-    for step in range(5):
+    for step in range(8):
         with place.failing(Failure(step, "killed")), suppress(dw.StoreError):  # noqa: SIM117
             with publish_file(location, True) as file:
                 file.write(b"new")

@@ -1,13 +1,15 @@
 """Small stores, servers on loopback, and failures at a chosen step."""
 
+import builtins
 import errno
 import functools
 import http.server
+import io
 import os
 import threading
 import uuid
 import zipfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import dask
@@ -77,18 +79,28 @@ def files_in(folder):
 
 
 class Failure:
-    """Fails the change with the number ``step``.
+    """Fails the change with the number ``step``, in one of these ways.
 
-    ``how`` is "once", "killed" (all later ones fail too), or "unanswered" (it is still made).
+    once, killed   It is refused. If the writer is killed, so are all later ones.
+    unanswered     It is made, but reported as refused.
+    held           It times out, and is kept to be delivered later. ``held, killed`` does both.
+    repeated       It succeeds, and so do all later ones. All are kept to be delivered again.
+    cut            Only half of its bytes arrive. ``cut, killed`` does both.
+
+    ``meanwhile`` is called before each change.
     """
 
-    def __init__(self, step, how):
-        self.left, self.how, self.lock = step, how, threading.Lock()
+    def __init__(self, step, how, meanwhile=lambda: None):
+        self.left, self.how, self.meanwhile, self.lock = step, how, meanwhile, threading.Lock()
 
-    def strikes(self):
+    def fate(self):
+        """What becomes of the next change, or None if it is simply made."""
         with self.lock:
+            self.meanwhile()
             self.left -= 1
-            return self.left == -1 or (self.left < 0 and self.how == "killed")
+            if self.left == -1 or (self.struck and self.how == "repeated"):
+                return self.how.partition(",")[0]
+            return "killed" if self.struck and self.how.endswith("killed") else None
 
     @property
     def struck(self):
@@ -98,6 +110,7 @@ class Failure:
 class Disk:
     def __init__(self, folder, monkeypatch):
         self.root, self.options, self._monkeypatch = str(folder), None, monkeypatch
+        self.late = []  # Each of these delivers a change that was kept.
 
     def put(self, name, content):
         path = Path(self.root, name)
@@ -112,24 +125,47 @@ class Disk:
 
     @contextmanager
     def failing(self, failure):
+        def deliver(change):
+            with suppress(OSError):
+                change()
+
         def mortal(function):
             def call(path, *args, **options):
-                if not str(path).startswith(self.root) or not failure.strikes():
-                    return function(path, *args, **options)
-                if failure.how == "unanswered":
-                    function(path, *args, **options)
+                change = functools.partial(function, path, *args, **options)
+                fate = failure.fate() if str(path).startswith(self.root) else None
+                if fate in ("held", "repeated"):
+                    self.late.append(functools.partial(deliver, change))
+                if fate in (None, "repeated"):
+                    return change()
+                if fate == "unanswered":
+                    change()
                 raise OSError(errno.EIO, "Input/output error")
 
             return call
 
+        class MortalFile(io.FileIO):
+            def write(self, content):
+                if failure.how.startswith("cut") and failure.fate():
+                    super().write(content[: len(content) // 2])
+                    raise OSError(errno.EIO, "Input/output error")
+                return super().write(content)
+
+        def mortal_open(path, mode="r", *args, usual=open, **options):
+            is_ours = mode in ("wb", "xb") and str(path).startswith(self.root)
+            return MortalFile(path, mode) if is_ours else usual(path, mode, *args, **options)
+
         with self._monkeypatch.context() as patch:
             for name in ("replace", "rename", "remove", "rmdir"):
                 patch.setattr(os, name, mortal(getattr(os, name)))
+            patch.setattr(builtins, "open", mortal_open)
             yield
 
 
 class Bucket:
-    """moto's S3. ``answer(method, path, environ)`` may give a status to send in place of moto's."""
+    """moto's S3. ``answer(method, path, environ)`` may give a status to send in place of moto's.
+
+    moto ignores the conditions of a copy. With ``checks_copies`` they count, as they do on AWS.
+    """
 
     def __init__(self):
         self._moto = DomainDispatcherApplication(create_backend_app)
@@ -144,22 +180,40 @@ class Bucket:
 
     def renew(self):
         self.answer, self.name = lambda *_: None, f"b{uuid.uuid4().hex}"
-        self.root = f"s3://{self.name}"
+        self.root, self.late, self.checks_copies = f"s3://{self.name}", [], False
         self.fs.mkdir(self.name)
+
+    def _carry_out(self, environ, body, respond=lambda *_: None):
+        if self.checks_copies and "HTTP_X_AMZ_COPY_SOURCE" in environ:
+            found, head = {}, {k: v for k, v in environ.items() if "HTTP_IF" not in k}
+            head |= {"REQUEST_METHOD": "HEAD", "wsgi.input": io.BytesIO()}
+            self._moto(head, lambda _, headers: found.update((k.lower(), v) for k, v in headers))
+            is_conditional = {"HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"} & set(environ)
+            if is_conditional and found.get("etag") != environ.get("HTTP_IF_MATCH"):
+                return self._refusal(412, respond)
+        return list(self._moto(environ | {"wsgi.input": io.BytesIO(body)}, respond))
 
     def _respond(self, environ, respond):
         method, failure = environ["REQUEST_METHOD"], self._failure
         self.requests.append((method, environ["PATH_INFO"]))
+        body = environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
         status = self.answer(method, environ["PATH_INFO"], environ)
         with self._one_at_a_time:
-            if failure and method not in ("GET", "HEAD") and failure.strikes():
-                status = 403
-                if failure.how == "unanswered":
-                    list(self._moto(environ, lambda *_: None))
+            fate = failure.fate() if failure and method not in ("GET", "HEAD") else None
+            if fate in ("held", "repeated"):
+                self.late.append(functools.partial(self._carry_out, environ, body))
+            if fate == "unanswered":
+                self._carry_out(environ, body)
+            # S3 stores nothing of a request that is cut short.
+            status = {None: status, "repeated": None, "held": 504, "cut": 408}.get(fate, 403)
             if status is None:
-                return list(self._moto(environ, respond))
+                return self._carry_out(environ, body, respond)
+        return self._refusal(status, respond)
+
+    @staticmethod
+    def _refusal(status, respond):
         respond(f"{status} No", [("Content-Type", "text/xml")])
-        code = "AccessDenied" if status == 403 else "InternalError"
+        code = {403: "AccessDenied", 412: "PreconditionFailed"}.get(status, "InternalError")
         return [f"<Error><Code>{code}</Code><Message>No</Message></Error>".encode()]
 
     def put(self, name, content):
