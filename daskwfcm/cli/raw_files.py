@@ -27,10 +27,10 @@ def _options_of(**options: Any) -> dict[str, Any]:
 
 def _within_budget(files: Sequence["File"]) -> list["File"]:
     """The first files, as many as are quick to read."""
-    from daskwfcm.ingest.limits import TRIAL_BYTES
+    from daskwfcm.ingest.limits import TRIAL_BYTES, TRIAL_FILES
 
     chosen, size = [], 0
-    for file in files:
+    for file in files[:TRIAL_FILES]:
         size += 0 if file.is_store else file.size()
         if size > TRIAL_BYTES:
             break
@@ -100,8 +100,9 @@ def describe_files(source: str, storage_options: "StorageOptions") -> dict[str, 
             proposal.sentinels.append(suspect.finding("sampled readings"))
     if len(tried) < len(files):
         proposal.facts.pop("objects", None)
+        extent = f"tried on {len(tried):,} of {len(files):,} files" if tried else "not tried"
         proposal.notes.append(
-            f"The command was tried on {len(tried):,} of {len(files):,} files, to keep this quick. "
+            f"The command was {extent}, to keep this quick. "
             "It checks every row when it runs, and warns of sentinels."
         )
     objects = proposal.facts.get("objects", FEWEST_OBJECTS)

@@ -69,7 +69,7 @@ ROUNDING_OF_STEP, ROUNDING_OF_SIZE = 0.01, 1e-5
 
 # `daskwfcm info` judges columns by this many rows, and tries its proposal on up to this much text.
 PREVIEW_ROWS = 5000
-TRIAL_BYTES = 64 * 2**20
+TRIAL_BYTES, TRIAL_FILES = 64 * 2**20, 500
 # It looks for a window that gives an object this many readings, and for this many objects.
 AMPLE_READINGS, FEWEST_READINGS = 20, 3
 AMPLE_OBJECTS, FEWEST_OBJECTS = 20, 4

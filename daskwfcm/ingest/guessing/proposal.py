@@ -2,11 +2,12 @@
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from daskwfcm.errors import listing
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.sentinels import Suspect
 
@@ -14,6 +15,8 @@ _DAY = 86400
 # These are the windows that may be proposed, with their lengths in seconds, the most usual first.
 _WINDOWS = {"1D": _DAY, "1W": 7 * _DAY, "MS": 30 * _DAY, "YS": 365 * _DAY, "6h": _DAY // 4}
 _WINDOWS |= {"12h": _DAY // 2, "1h": 3600, "10min": 600, "1min": 60, "10s": 10, "1s": 1}
+# A running total has this many rises, for each of which it may have so many resets and other falls.
+_FEWEST_RISES, _RESETS, _SLIPS = 12, 0.15, 0.01
 
 
 @dataclass
@@ -32,6 +35,47 @@ class Proposal:
         if names := list(names):
             csv.writer(text, lineterminator="").writerow(names)
             self.flags += [flag, text.getvalue()]
+
+
+def add_window(
+    proposal: Proposal, window: str | None, ends: Sequence[np.datetime64], step: float
+) -> None:
+    """Add the window, if any. ``ends`` are the first time and, if it is known, the last."""
+    if window is None:
+        return
+    proposal.flags += ["--window", window]
+    first, *last = ((end - end.astype("M8[D]")) / np.timedelta64(1, "s") for end in ends)
+    if 0 < step < _DAY and first == step and "--closed" not in proposal.flags:
+        start = f"The times start at {str(ends[0])[11:16]}, one step after midnight"
+        if last == [0]:
+            proposal.flags += ["--closed", "right"]
+            proposal.notes.append(f"{start}, and end at midnight, so each ends its interval.")
+        else:
+            proposal.notes.append(f"{start}. If each ends its interval, add --closed right.")
+
+
+def is_running_total(values: np.ndarray, series: np.ndarray | None = None) -> bool:
+    """Whether readings in the order of time only rise, but for a few resets to nearly nothing.
+
+    >>> is_running_total(np.arange(30.0) ** 2), is_running_total(np.arange(30.0) % 4)
+    (True, False)
+    """
+    given = ~np.isnan(values)
+    same = slice(None) if series is None else np.diff(series[given]) == 0
+    before, after = values[given][:-1][same], values[given][1:][same]
+    rises, falls = int((after > before).sum()), after < before
+    slips = int((falls & (after > before / 4)).sum())
+    is_steady = slips <= _SLIPS * rises and falls.sum() <= _RESETS * rises
+    return bool(rises >= _FEWEST_RISES and is_steady and before.min() >= 0)
+
+
+def add_totals(proposal: Proposal, names: Sequence[object]) -> None:
+    proposal.add("--difference", names)
+    if names:
+        proposal.notes.append(
+            f"Only ever rising, but for resets: {listing(names)}. These are taken for running "
+            "totals, whose rises are clustered. If they are not, leave out --difference."
+        )
 
 
 def choose_window(step: float, span: float, series: int) -> str | None:

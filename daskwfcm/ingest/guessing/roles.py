@@ -1,138 +1,122 @@
 """Guess the role of each column of a table, from its name and from what it holds."""
 
 import re
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from daskwfcm.errors import InputError
+from daskwfcm.errors import InputError, listing
+from daskwfcm.ingest.derived import COMPASS
 from daskwfcm.ingest.files import File
+from daskwfcm.ingest.guessing.names import Columns, called, has_word, names_a_direction, without
+from daskwfcm.ingest.guessing.objects import counts_rows, find_keys, groups, repeats
 from daskwfcm.ingest.guessing.previews import Preview, PreviewColumn, preview_table
-from daskwfcm.ingest.guessing.proposal import Proposal, choose_window, usual_step
+from daskwfcm.ingest.guessing.proposal import (
+    Proposal,
+    add_totals,
+    add_window,
+    choose_window,
+    is_running_total,
+    usual_step,
+)
+from daskwfcm.ingest.guessing.stamps import Stamps, copies_time, find_stamps, names_an_end
 from daskwfcm.ingest.sentinels import Extremes, Suspect, suspects
-from daskwfcm.ingest.tables.from_table import from_table
-from daskwfcm.ingest.tables.times import DAY_OF_YEAR
+from daskwfcm.ingest.tables.day_columns import DayColumns, readings_among
 
-# These are matched against whole names, in lower case and without spaces or underscores.
-_NAMES = {
-    "year": r"y+|year|yr|jahr",
-    "month": r"m+|mo|mon|month|monat",
-    "day": r"d+|dy|day|tag",
-    "hour": r"h+|hr|hour|stunde",
-    "minute": r"mm|mi|mn|min|minute",
-    "hhmm": r"hhmm|hourminute|time",
-    "id": r"(stations?|stn|site|sensor|device|logger|probe|meter|buoy|location|node|host|city"
-    r"|country|plant|turbine|serial|wban|gauge)(id|no|nr|code|name|number)?|(.*\.)?id|name|mac",
-    "name": r"(parameter|param|variable|metric|field|pollutant|element|species|quantity"
-    r"|characteristic)(name|code)?",
-    "value": r"value|val|reading|result(measurevalue)?|(sample)?measurement|concentration",
-    "position": r"lat|latitude|lon|long|lng|longitude|elev|elevation|altitude",
-    "flag": r".*(flag|qc|quality|validity|status).*|qn\d*|.*\dcd",
-    "counter": r"|no|nr|index|record|rec|row|table|unnamed:\d+",
-    "level": r"level|quantile",
-    "lower": r"lower",
-    "upper": r"upper",
-}
-Columns = list[PreviewColumn]
+_ENOUGH_ROWS = 30  # Fewer rows than this say little about what a column holds.
+_FLAG_VALUES, _CODE_VALUES = 16, 4  # A flag has at most so many values, and so few suggest a code.
+# Numbered columns with these names are the periods of a day. Others may as well be meters.
+_PERIOD_NAME = (
+    r"(?i)(hh?|hr|he|hour|p|sp|period|int(erval)?|t|v|val(ue)?|kwh?|read(ing)?)?[\W_]*\d+"
+)
 
 
-def _called(columns: Sequence[PreviewColumn], role: str, *kinds: str) -> Columns:
-    kinds = kinds or ("number", "text")
-    return [c for c in columns if c.kind in kinds and re.fullmatch(_NAMES[role], c.word)]
+@dataclass
+class _Roles:
+    stamps: Stamps | None
+    keys: Columns = field(default_factory=list)
+    name: Columns = field(default_factory=list)
+    readings: Columns = field(default_factory=list)
+    extras: Columns = field(default_factory=list)
+    attach: Columns = field(default_factory=list)
+    flags: Columns = field(default_factory=list)
+    doubtful: Columns = field(default_factory=list)  # These numbers are probably no readings.
+    day: DayColumns | None = None
+    meters: str | None = None
 
-
-def _following(columns: Columns, parts: Sequence[tuple[str, int, int]], named: bool) -> Columns:
-    """The first columns, as far as they are these parts of a time, each with its range."""
-    found = []
-    for column, (part, low, high) in zip(columns, parts, strict=False):
-        if not (column.is_within(low, high) and (not named or _called([column], part))):
-            break
-        found.append(column)
-    return found
-
-
-def _time_columns(columns: Columns, named: bool) -> tuple[Columns, str | None]:
-    """The columns that give the time, and their format if they need one."""
-    clock = [("hour", 0, 24), ("minute", 0, 59)]
-    if dated := [column for column in columns if column.kind == "time"]:
-        date = max(dated, key=lambda column: column.given.nunique())
-        if re.search(r"\d:\d|\d{10}", date.given.iloc[0]):
-            return [date], None
-        clocks = [column for column in columns if column.kind == "clock"]
-        hours = [column for column in _called(columns, "hour") if column.is_within(0, 24)]
-        after = columns[_place(columns, hours[0] if hours else date) + (not hours) :]
-        return [date, *(clocks[:1] or _following(after, clock, named=True))], None
-    for at, year in enumerate(columns):
-        is_called = bool(_called([year], "year"))
-        if not (year.is_within(1800, 2100) if not named else is_called and year.is_within(0, 2100)):
-            continue
-        rest = columns[at + 1 :]
-        if rest and DAY_OF_YEAR.fullmatch(rest[0].word):
-            if _called(rest[1:2], "hhmm") and rest[1].is_within(0, 2400):
-                return [year, *rest[:2]], "%Y %j %H%M"
-            return [year, rest[0], *_following(rest[1:], clock, named)], None
-        if not named and rest and rest[0].is_within(1, 366) and _is_day_of_year(year, rest):
-            rest = rest[1:]
-        if parts := _following(rest, [("month", 1, 12), ("day", 1, 31), *clock], named):
-            return [year, *parts], None
-    return [], None
-
-
-def _is_day_of_year(year: PreviewColumn, rest: Columns) -> bool:
-    """Whether the first of the columns says again what the next two say as month and day."""
-    if len(rest) < 3:
-        return False
-    parts = {"year": year.numbers, "month": rest[1].numbers, "day": rest[2].numbers}
-    dates = pd.to_datetime(pd.DataFrame(parts).astype(float), errors="coerce")
-    return bool((dates.dt.day_of_year == rest[0].numbers.reindex(dates.index)).all())
-
-
-def _holds_readings(column: PreviewColumn) -> bool:
-    """A column that counts the rows holds none, nor does one that has only a sentinel."""
-    only_gaps = any(suspect.others is None for suspect in _suspects(column))
-    return not (only_gaps or _is_counter(column))
+    @property
+    def time(self) -> Columns:
+        return self.stamps.columns if self.stamps else []
 
 
 def _suspects(column: PreviewColumn) -> list[Suspect]:
-    numbers = column.numbers.to_numpy(float, na_value=np.nan)
-    return list(suspects(column.selector, Extremes.of(numbers)))
+    return list(suspects(column.selector, Extremes.of(column.values)))
 
 
-def _place(columns: Columns, column: PreviewColumn) -> int:
-    return next(at for at, other in enumerate(columns) if other is column)
+def _without_sentinels(column: PreviewColumn) -> np.ndarray:
+    gaps = [float(suspect.value) for suspect in _suspects(column)]
+    return np.where(np.isin(column.values, gaps), np.nan, column.values)
 
 
-def _without(columns: Columns, *taken: Columns) -> Columns:
-    return [c for c in columns if not any(c is other for some in taken for other in some)]
+def _is_flag(column: PreviewColumn) -> bool:
+    is_called = has_word(column.name, "flag") or re.fullmatch(
+        r"(?i)[qf]_.+|.+_[qf]|q\d*", column.name
+    )
+    is_coded = column.kind != "number" or column.is_whole
+    return bool(is_called and is_coded and column.distinct <= _FLAG_VALUES)
 
 
-def _frame(columns: Columns) -> pd.DataFrame:
-    return pd.DataFrame({column.name or column.selector: column.texts for column in columns})
+def _is_compass(column: PreviewColumn) -> bool:
+    points = column.given.str.upper().isin(COMPASS)
+    return column.kind == "text" and column.distinct > 4 and points.mean() > 0.8
 
 
-def _key_columns(free: Columns, moment: Columns) -> Columns:
-    """The id with most values, and any other text that parts rows of the same moment."""
-    ids = [c for c in _called(free, "id") if c.kind == "text" or c.is_within(0, 2**62)]
-    keys = sorted(ids, key=lambda column: -column.given.nunique())[:1]
-    texts = [column for column in _without(free, keys) if column.kind == "text"]
-    if not moment:
-        repeated = [c for c in texts if 1 < c.given.nunique() <= len(c.given) / 2]
-        return keys or repeated[:1]
-
-    def repeats(columns: Columns) -> float:
-        return float(_frame([*moment, *columns]).duplicated().mean())
-
-    for column in texts:
-        if repeats([*keys, column]) < repeats(keys) - 0.2:
-            keys.append(column)
-    return keys
+def _is_direction(column: PreviewColumn) -> bool:
+    if _is_compass(column):
+        return True
+    numbers = pd.Series(_without_sentinels(column)).dropna()
+    in_degrees = numbers.between(-180, 360).mean() > 0.95 and numbers.abs().max() > 40
+    return names_a_direction(column.name) and bool(in_degrees or column.unit == "rad")
 
 
-def _is_counter(column: PreviewColumn) -> bool:
-    rising = column.is_within(0, 2**62) and bool((column.numbers.diff().iloc[1:100] == 1).all())
-    return bool(_called([column], "counter")) or (rising and len(column.given) > 10)
+def _is_no_reading(column: PreviewColumn, roles: _Roles) -> bool:
+    """Ids, codes, counters, parts of the time, and columns that have only a sentinel."""
+    if called([column], "calendar") and column.word in ("period", "interval"):
+        return column.is_within(0, 100)
+    if called([column], "id") and not column.unit and column.is_whole:
+        return True
+    return bool(
+        called([column], "calendar")
+        or counts_rows(column)
+        or (column.is_whole and not column.unit and has_word(column.name, "code"))
+        or (roles.stamps is not None and copies_time(column, roles.stamps.times))
+        or any(suspect.others is None for suspect in _suspects(column))
+    )
+
+
+def _looks_like_label(column: PreviewColumn, series: np.ndarray) -> bool:
+    """Numbers that never change within an object, or that are a few whole ones with no unit."""
+    given = ~np.isnan(column.values)
+    owners = len(np.unique(series[given]))
+    if given.sum() < max(_ENOUGH_ROWS, 5 * owners):
+        return False
+    is_steady = len(set(zip(series[given], column.values[given], strict=True))) == owners
+    return is_steady or (column.is_whole and column.distinct <= _CODE_VALUES and not column.unit)
+
+
+def _day_columns(numbers: Columns, stamps: Stamps | None) -> tuple[Columns, DayColumns | None]:
+    """The columns that are the times of each row's day, if some are."""
+    if stamps is None or stamps.are_dates:
+        with suppress(InputError):
+            names = readings_among([column.name for column in numbers])
+            is_clocked = all(re.search(r"(?i)\d:\d\d|\d ?[ap]m|\d\d[03]0", str(n)) for n in names)
+            is_numbered = all(re.fullmatch(_PERIOD_NAME, str(name)) for name in names)
+            if len(names) >= 12 and (is_clocked or is_numbered):
+                return [c for c in numbers if c.name in names], DayColumns.of(names, None)
+    return [], None
 
 
 def _meter_pattern(columns: Columns, everything: Columns) -> str | None:
@@ -143,51 +127,121 @@ def _meter_pattern(columns: Columns, everything: Columns) -> str | None:
     if len(stems) != 1 or len(columns) < 3 or not (alike and (numbered or len(columns) >= 8)):
         return None
     (stem,) = stems
-    others = [c for c in _without(everything, columns) if stem and c.name.startswith(stem)]
+    others = [c for c in without(everything, columns) if stem and c.name.startswith(stem)]
     return None if others or re.search(r"[=,?]", stem) else f"{stem}*"
 
 
-def _times_of(time: Columns, time_format: str | None) -> np.ndarray:
-    """The time of each row that has one, as the reader itself takes it."""
-    frame = _frame(time)
-    rows = frame.assign(_row=np.arange(len(frame)), _one=1.0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        options = {"window": "1s", "levels": 1, "time_format": time_format, "skip_bad": True}
-        q = from_table(rows, "_row", "_one", time=list(frame), **options)  # type: ignore[arg-type]
-    times = np.full(len(frame), np.datetime64("NaT", "s"))
-    times[q["_row"].values] = next(c.values for c in q.coords.values() if c.dtype.kind == "M")
-    return times
+def _find_roles(columns: Columns, named: bool) -> _Roles:
+    roles = _Roles(find_stamps(columns, named))
+    free = without(columns, roles.time)
+    day, roles.day = _day_columns([c for c in free if c.kind in ("number", "empty")], roles.stamps)
+    free = without(free, day)
+    roles.flags = [column for column in free if named and _is_flag(column)]
+    value = called(free, "value", "number")[:1]
+    roles.name = called(free, "name")[:1] if value else []
+    level = [c for c in called(free, "level", "number") if value and c.numbers.between(0, 1).all()]
+    bins = called(free, "lower", "number")[:1] + called(free, "upper", "number")[:1]
+    roles.extras = bins if len(bins) == 2 else level[:1]
+    compass = [column for column in free if _is_compass(column)]
+    periods = called(free, "calendar", "number") if roles.stamps and roles.stamps.are_dates else []
+    free = without(free, roles.flags, roles.name, roles.extras, compass, periods)
+    moment = (
+        [*roles.time, *periods, *roles.name, *roles.extras] if roles.time or roles.extras else []
+    )
+    candidates = without(free, value if roles.name else [], called(free, "calendar"))
+    roles.keys = find_keys(candidates, moment, roles.stamps.times if roles.stamps else None)
+    roles.attach = without(called(free, "position", "number"), roles.keys)
+    numbers = [c for c in without(free, roles.keys, roles.attach) if c.kind == "number"]
+    if day or roles.name:
+        roles.readings = day or value
+        return roles
+    readings = [column for column in numbers if not _is_no_reading(column, roles)]
+    if named and not roles.keys and (pattern := _meter_pattern(readings, columns)):
+        roles.readings, roles.meters = readings, pattern
+        return roles
+    series = groups(roles.keys, len(columns[0].texts))
+    doubtful = [column for column in readings if _looks_like_label(column, series)]
+    roles.doubtful = doubtful if len(doubtful) < len(readings) else []
+    taken = {*without(readings, roles.doubtful), *compass}
+    roles.readings = [column for column in columns if column in taken]
+    return roles
+
+
+def _take_profiles(roles: _Roles, proposal: Proposal) -> None:
+    """Rows of one object and time are a profile if they differ in depth. Otherwise, ask."""
+    if roles.stamps is None or roles.extras:
+        return
+    if repeats([*roles.time, *roles.keys, *roles.name]) < 0.5:
+        return
+    if vertical := called([*roles.readings, *roles.attach], "vertical")[:1]:
+        if repeats([*roles.keys, *roles.time]) < (repeats(roles.keys) if roles.keys else 1):
+            roles.keys = [*roles.keys, *roles.time]
+        roles.readings = without(roles.readings, vertical) or roles.readings
+        roles.attach, roles.stamps = without(roles.attach, vertical), None
+        proposal.notes.append(
+            f"The rows of one time differ in {vertical[0].name!r}, so each profile is an object."
+        )
+    elif not roles.stamps.are_dates:
+        proposal.needs.append(
+            "Most rows share their time with another. Which column tells them apart? Add it to "
+            "--object. If none does, give --duplicates keep."
+        )
+
+
+def _totals(roles: _Roles, stamps: Stamps, consecutive: int) -> list[str]:
+    """The variables that are running totals, by the rows that follow each other or else by all."""
+    size = len(stamps.times)
+    series = groups([*roles.keys, *roles.name], size)
+    order = np.lexsort((stamps.times, series))
+    order = order[~np.isnat(stamps.times[order])]
+
+    def is_total(column: PreviewColumn, rows: np.ndarray) -> bool:
+        values = _without_sentinels(column)
+        return any(is_running_total(values[r], series[r]) for r in (rows, rows[rows < consecutive]))
+
+    if roles.day is not None:
+        cells = np.column_stack([column.values[order] for column in roles.readings])
+        owners = np.repeat(series[order], cells.shape[1])
+        return ["value"] if is_running_total(cells.ravel(), owners) else []
+    if roles.name:
+        names = roles.name[0].texts.to_numpy()[order]
+        return [n for n in pd.unique(names)[:100] if is_total(roles.readings[0], order[names == n])]
+    found = [c.selector for c in roles.readings if c.kind == "number" and is_total(c, order)]
+    if roles.meters:
+        return ["value"] if 2 * len(found) > len(roles.readings) else []
+    return found
 
 
 def _propose_times(
-    proposal: Proposal,
-    preview: Preview,
-    time: Columns,
-    pattern: str | None,
-    keys: Columns,
-    files: int,
+    proposal: Proposal, preview: Preview, roles: _Roles, copies: int, spans: int
 ) -> None:
-    series = files * (len(_frame(keys).drop_duplicates()) if keys else 1)
-    try:
-        times = _times_of(time, pattern)
-    except InputError:
-        window: str | None = "1D"  # The trial will say what is wrong, with the file's own line.
-    else:
-        own = (
-            (_frame(keys) == _frame(keys).iloc[0]).all(axis=1).to_numpy(bool)
-            if keys
-            else ~np.isnat(times)
-        )
-        step = usual_step(times[: preview.consecutive][own[: preview.consecutive]])
-        first, last = np.nanmin(times), np.nanmax(times)
-        proposal.facts["times"] = f"{pd.Timestamp(first)} to {pd.Timestamp(last)}"
-        proposal.facts["time_step"] = str(pd.Timedelta(seconds=step).to_pytimedelta())
-        window = choose_window(step, (last - first) / np.timedelta64(1, "s"), series)
-    proposal.add("--time", (column.selector for column in time))
-    proposal.flags += ["--time-format", pattern] if pattern else []
-    alone = "--object" not in proposal.flags and "--object-columns" not in proposal.flags
-    proposal.flags += ["--window", window or "1D"] if window or alone else ["--duplicates", "warn"]
+    """Each series has so many ``copies``, and lasts ``spans`` times as long as is seen."""
+    assert roles.stamps is not None
+    stamps, times = roles.stamps, roles.stamps.times
+    proposal.add("--time", (column.selector for column in stamps.columns))
+    proposal.flags += ["--time-format", stamps.pattern] if stamps.pattern else []
+    is_alone = not {"--object", "--object-columns"} & set(proposal.flags)
+    if np.isnat(times).all():  # The trial will say what is wrong, with the file's own line.
+        proposal.flags += ["--window", "1D"]
+        return
+    series = groups(roles.keys, len(times))
+    own = (series == series[0])[: preview.consecutive]
+    step = usual_step(times[: preview.consecutive][own]) or usual_step(times)
+    first, last = np.nanmin(times), np.nanmax(times)
+    span = (last - first) / np.timedelta64(1, "s") + step
+    if roles.day is not None:
+        step, span = 86400 / len(roles.day.seconds), max(span, 86400)
+    seen = ", in the rows that were looked at" if preview.is_sample or spans > 1 else ""
+    proposal.facts["times"] = f"{pd.Timestamp(first)} to {pd.Timestamp(last)}{seen}"
+    proposal.facts["time_step"] = str(pd.Timedelta(seconds=step).to_pytimedelta())
+    window = choose_window(step, span * spans - step, copies * len(np.unique(series)))
+    window = window or ("1D" if is_alone else None)
+    if window and names_an_end(stamps) and not stamps.are_dates:
+        proposal.flags += ["--closed", "right"]
+    add_window(proposal, window, [first, last] if preview.has_end else [first], step)
+    proposal.flags += [] if window else ["--duplicates", "warn"]
+    if not roles.extras:
+        add_totals(proposal, _totals(roles, stamps, preview.consecutive))
 
 
 def _follow_each_other(files: Sequence[File], time: Columns) -> bool:
@@ -195,80 +249,111 @@ def _follow_each_other(files: Sequence[File], time: Columns) -> bool:
     other = {column.selector: column for column in preview_table(files[1]).columns}
     if not time or not all(column.selector in other for column in time):
         return False
-    both = pd.concat(
-        [_frame(c).drop_duplicates() for c in (time, [other[c.selector] for c in time])]
+    own, later = (
+        set(zip(*(c.texts for c in some), strict=True))
+        for some in (time, [other[c.selector] for c in time])
     )
-    return not both.duplicated().any()
+    return len(own & later) <= (len(own) > 10)
+
+
+def _propose_readings(proposal: Proposal, roles: _Roles) -> None:
+    readings = roles.readings
+    if roles.day is not None:
+        pattern = re.sub(r"\d+", "*", readings[0].name)
+        proposal.add("--time-columns", [pattern if "=" not in pattern else "*"])
+        proposal.notes.append(
+            f"Each row is a day, and its {len(readings)} readings are pooled. To compare the "
+            "shapes of days, add --cycle hour or --cycle 6h."
+        )
+    elif roles.name:
+        proposal.flags += ["--name-column", roles.name[0].selector]
+        proposal.flags += ["--value-column", readings[0].selector]
+    elif roles.meters:
+        proposal.add("--object-columns", [roles.meters])
+    else:
+        proposal.add("--variables", (column.selector for column in readings))
+        proposal.add(
+            "--circular", (c.selector for c in readings if _is_direction(c) and not roles.extras)
+        )
+        proposal.sampled = [s for c in readings for s in _suspects(c) if not roles.extras]
+    if roles.name and not roles.extras:
+        proposal.add("--circular", filter(names_a_direction, roles.name[0].given.unique()))
+    kind = "--bin-columns" if len(roles.extras) == 2 else "--level-column"
+    proposal.add(kind, (column.selector for column in roles.extras))
+    proposal.add("--attach", (column.selector for column in roles.attach))
+    # A few words among the numbers, such as MM, stand for gaps. Other faults are left to the trial.
+    texts = {text for column in readings for text in column.given[column.numbers.isna()]}
+    words = sorted(t for t in texts if re.fullmatch(r"[^\d=]+", t) and t.upper() not in COMPASS)
+    proposal.add("--na-values", words if len(words) <= 3 else ())
+
+
+def _explain(proposal: Proposal, preview: Preview, roles: _Roles, named: bool) -> None:
+    if not roles.readings:
+        proposal.needs.append("No column seems to hold readings. Name them with --variables.")
+    if roles.doubtful:
+        proposal.notes.append(
+            f"Are these readings: {listing(c.selector for c in roles.doubtful)}? They never change "
+            "within an object, or have a few whole values as codes do, so they are left out. If "
+            "they are, add them to --variables."
+        )
+    for flag in roles.flags[: 1 if roles.day else 3]:
+        common = flag.given.value_counts().index
+        is_beside = roles.day is not None and len(roles.flags) == len(roles.readings)
+        selector = re.sub(r"\d+", "*", flag.name) if is_beside else flag.selector
+        if 1 < len(common) < 10:
+            proposal.notes.append(
+                f"{flag.name!r} may be a quality flag ({', '.join(common)}). To read only good "
+                f"readings, add for instance --keep '{selector}={common[0]}'."
+            )
+    layouts = {
+        "a column for each time of day": roles.day,
+        "long": roles.name,
+        "a column for each object": roles.meters,
+    }
+    proposal.facts["layout"] = next((text for text, holds in layouts.items() if holds), "wide")
+    described = {
+        "time": roles.time,
+        "object": roles.keys,
+        "variable's name": roles.name,
+        "object and readings" if roles.meters else "readings": roles.readings,
+        "bin edge" if len(roles.extras) == 2 else "level": roles.extras,
+        "attached": roles.attach,
+        "flag": roles.flags,
+    }
+    role_of = {column: role for role, some in described.items() for column in some}
+    proposal.columns = [
+        {
+            "position": f"#{at + 1}",
+            "name": column.name if named else "",
+            "type": column.kind,
+            "unit": column.unit if column.kind == "number" else "",
+            "example": column.given.iloc[0][:30] if len(column.given) else "",
+            "role": role_of.get(column, ""),
+        }
+        for at, column in enumerate(preview.columns)
+    ]
 
 
 def propose_for_table(files: Sequence[File]) -> Proposal:
     """Judge by the first file."""
     preview = preview_table(files[0])
-    columns, proposal = preview.columns, Proposal(preview.facts, flags=preview.flags[:])
-    named = "--no-header" not in preview.flags
-    time, pattern = _time_columns(columns, named)
-    free = _without(columns, time)
-    flags = _called(free, "flag") if named else []
-    attach = _called(free, "position", "number")
-    value = _called(free, "value", "number")[:1]
-    name = _called(free, "name")[:1] if value else []
-    level = [c for c in _called(free, "level", "number") if value and c.numbers.between(0, 1).all()]
-    bins = _called(free, "lower", "number")[:1] + _called(free, "upper", "number")[:1]
-    extras = bins if len(bins) == 2 else level[:1]
-    free = _without(free, flags, attach, name, extras)
-    keys = _key_columns(free, [*time, *name, *extras] if time or extras else [])
-    numbers = [c for c in _without(free, keys, _called(free, "id")) if c.kind == "number"]
-    readings = value if name else [column for column in numbers if _holds_readings(column)]
-    meters = None if keys or name or not named else _meter_pattern(readings, columns)
-
-    by_file = not keys and (not time or (len(files) > 1 and not _follow_each_other(files, time)))
-    proposal.add("--object", ["filename"] if by_file else (key.selector for key in keys))
-    if name:
-        proposal.flags += ["--name-column", name[0].selector, "--value-column", value[0].selector]
-    elif meters:
-        proposal.add("--object-columns", [meters])
-    else:
-        proposal.add("--variables", (column.selector for column in readings))
-    proposal.add(
-        "--bin-columns" if len(extras) == 2 else "--level-column", (c.selector for c in extras)
-    )
-    proposal.add("--attach", (column.selector for column in attach))
-    if time:
-        copies = (len(files) if by_file else 1) * (len(readings) if meters else 1)
-        _propose_times(proposal, preview, time, pattern, keys, copies)
-    if not (name or meters or extras):
-        proposal.sampled = [suspect for column in readings for suspect in _suspects(column)]
-    # A few words among the numbers, such as MM, stand for gaps. Other faults are left to the trial.
-    words = {
-        word
-        for c in readings
-        for word in c.given[c.numbers.isna()]
-        if re.fullmatch(r"[^\d=]+", word)
-    }
-    proposal.add("--na-values", sorted(words) if len(words) <= 3 else ())
-    if not readings:
-        proposal.needs.append("No column seems to hold readings. Name them with --variables.")
-    for flag in flags[:3]:
-        common = flag.given.value_counts().index
-        if 1 < len(common) < 10:
-            proposal.notes.append(
-                f"{flag.name!r} may be a quality flag ({', '.join(common)}). To read only good "
-                f"rows, add for instance --keep '{flag.selector}={common[0]}'."
-            )
-
-    reading = "object and readings" if meters else "readings"
-    roles = {"time": time, "object": keys, "variable's name": name, reading: readings}
-    roles |= {
-        "bin edge" if len(extras) == 2 else "level": extras,
-        "attached": attach,
-        "flag": flags,
-    }
-    proposal.facts["layout"] = "long" if name else "a column for each object" if meters else "wide"
-    for at, column in enumerate(columns):
-        role = next((role for role, some in roles.items() if not _without([column], some)), "")
-        example = column.given.iloc[0][:30] if len(column.given) else ""
-        proposal.columns.append(
-            {"position": f"#{at + 1}", "name": column.name * named, "type": column.kind}
-            | {"unit": column.unit * (column.kind == "number"), "example": example, "role": role}
-        )
+    proposal = Proposal(preview.facts, flags=preview.flags[:])
+    named, size = "--no-header" not in preview.flags, len(preview.columns[0].texts)
+    if preview.is_sample or len(files) > 1:
+        rows = f"a sample of {size:,} rows" if preview.is_sample else "the rows"
+        proposal.facts["judged_by"] = rows + (" of the first file" if len(files) > 1 else "")
+    roles = _find_roles(preview.columns, named)
+    _take_profiles(roles, proposal)
+    follow = len(files) > 1 and _follow_each_other(files, roles.time)
+    by_file = not roles.keys and (not roles.time or (len(files) > 1 and not follow))
+    by_sheet = preview.flags[:2] == ["--sheet", "*"] and not roles.keys
+    supplied = ["sheet"] if by_sheet else []
+    if by_file and not (len(files) == 1 and (roles.meters or by_sheet)):
+        supplied.insert(0, "filename")
+    proposal.add("--object", [*supplied, *(key.selector for key in roles.keys)])
+    _propose_readings(proposal, roles)
+    if roles.stamps is not None:
+        copies = (len(files) if by_file else 1) * (len(roles.readings) if roles.meters else 1)
+        _propose_times(proposal, preview, roles, copies, len(files) if follow else 1)
+    _explain(proposal, preview, roles, named)
     return proposal

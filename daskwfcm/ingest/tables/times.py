@@ -341,6 +341,13 @@ def _padded(texts: pa.Array, pattern: str) -> pa.Array:
     return pc.if_else(matches(texts, r"\d+"), pc.utf8_lpad(texts, width, "0"), texts)
 
 
+def _require_dates(raw: Raw, name: Column, times: np.ndarray) -> None:
+    problem = (
+        "has a clock time of its own, so no other can be added. Give --time this column alone."
+    )
+    raw.refuse(name, times > times.astype("M8[D]"), problem)
+
+
 def _joined(raw: Raw, layout: Layout) -> tuple[pa.Array, list[Column]]:
     """The first columns as one text, as far as they spell one time, and the columns left."""
     pattern, names = layout.spelling.time_format or "", list(layout.time)
@@ -359,8 +366,12 @@ def _joined(raw: Raw, layout: Layout) -> tuple[pa.Array, list[Column]]:
     columns = []
     for name, own in parts:
         column = raw.columns[name]
-        column = column.cast(pa.date32()) if pa.types.is_timestamp(column.type) else column
+        if pa.types.is_timestamp(column.type):
+            _require_dates(raw, name, to_numpy(pc.local_timestamp(column)))
+            column = column.cast(pa.date32())
         texts, rows = _texts(column, _absent(layout, name))
+        if not pattern.count("%") and name == parts[0][0]:
+            texts = pc.replace_substring_regex(texts, r"[T ]00:00(:00(\.0+)?)?$", "")
         columns.append(_padded(texts, own).take(rows))
     return pc.binary_join_element_wise(*columns, pa.scalar(" ", TEXT)), names
 
@@ -408,6 +419,8 @@ def read_times(raw: Raw, layout: Layout) -> tuple[np.ndarray, datetime.tzinfo | 
     else:
         times, zone = _from_column(raw, name, layout)
     parts = (("hour", 3600, 24), ("minute", 60, 59), ("second", 1, 60))
+    if rest and zone == NO_ZONE:
+        _require_dates(raw, name, times)
     for later, (part, seconds, high) in zip(rest, parts, strict=False):
         values = _part(raw, later, layout, part, 0, high)
         times = times + _steps(values * seconds * 1e6, "us")

@@ -210,6 +210,18 @@ def _are_units(lower: Sequence[str], upper: Sequence[str], row: str) -> bool:
     return 2 * sum(not text or is_known(text) for text in texts) > len(texts)
 
 
+def may_be_numbered_header(fields: Sequence[str]) -> bool:
+    """Whether numbers in a line rise, as the depths or wavelengths that name columns do."""
+    numbers = [float(f) for f in fields if re.fullmatch(r"-?\d+(\.\d*)?", f.strip())]
+    return numbers == sorted(set(numbers))
+
+
+def _is_numbered_header(fields: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    shape = shape_of(fields)
+    rises = shape.count("n") > 5 and "t" not in shape and may_be_numbered_header(fields)
+    return rises and not all(map(may_be_numbered_header, below))
+
+
 def find_structure(lines: Sequence[str]) -> Structure | None:
     """The delimiter and the width under which most fields are numbers and times.
 
@@ -255,4 +267,6 @@ def find_structure(lines: Sequence[str]) -> Structure | None:
     like = (fields for fields in rows[first:] if len(fields) > max(widths))
     widths |= {len(f) for f in like if delimiter != " " and is_like_row(shape_of(f), row)}
     header = _header_above(rows, first, min(widths), max(widths))
+    if header is None and _is_numbered_header(rows[first], rows[first + 1 :][:1]):
+        header, first = first, first + 1
     return Structure(delimiter, max(width, len(rows[first])), first, header)

@@ -21,6 +21,7 @@ from daskwfcm.ingest.tables.formats.csv_dialect import (
     is_datum,
     is_like_row,
     joined_names,
+    may_be_numbered_header,
     record,
     shape_of,
 )
@@ -83,12 +84,6 @@ def has_rows_below(lines: Sequence[str], below: int, delimiter: str, width: int)
     )
 
 
-def _may_be_numbered_header(fields: list[str]) -> bool:
-    """Whether numbers in a line rise, as the depths or wavelengths that name columns do."""
-    numbers = [float(f) for f in fields if re.fullmatch(r"-?\d+(\.\d*)?", f.strip())]
-    return numbers == sorted(set(numbers))
-
-
 def _header_by_names(file: File, lines: list[str], needed: Sequence[Column]) -> tuple[int, str]:
     """The first line, and the delimiter, that give every wanted column and have rows below."""
     numbered = all(is_datum(str(name)) for name in needed if not is_indirect(name))
@@ -101,7 +96,7 @@ def _header_by_names(file: File, lines: list[str], needed: Sequence[Column]) -> 
             if absent and any(header.find(bare_name(name)) for name in needed):
                 header = Header(joined_names(fields, record(lines, below, delimiter)[0]))
                 absent = [name for name in needed if not header.find(name)]
-            if numbered and not absent and not _may_be_numbered_header(fields):
+            if numbered and not absent and not may_be_numbered_header(fields):
                 raise _no_header(file)
             if not absent:
                 # Notes above the header may name the columns too, but are not shaped like rows.
@@ -148,7 +143,7 @@ def _row_names(head: Head, rows: list[list[str]], file: File) -> Head:
     firsts = [fields[0].strip() for fields in rows]
     if any(len(fields) != width for fields in rows) or not any(f[-1].strip() for f in rows):
         return head
-    counted = all(map(str.isdecimal, firsts)) and _may_be_numbered_header(firsts)
+    counted = all(map(str.isdecimal, firsts)) and may_be_numbered_header(firsts)
     quoted = head.lines[head.below].lstrip().startswith('"')
     named = quoted and len(set(firsts)) == len(firsts)
     if len(rows) < 2 or not (counted or named):
