@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from daskwfcm.evaluation.neighbours import similar, why
     from daskwfcm.evaluation.selection import sweep
     from daskwfcm.evaluation.stability import stability
+    from daskwfcm.fleet.alerts import alerts, anomaly_scores
     from daskwfcm.fleet.history import changes, drift, transitions
     from daskwfcm.fleet.relative import relative
     from daskwfcm.ingest.arrays.from_samples import from_samples, to_grid
@@ -43,7 +44,9 @@ __all__ = [
     "WassersteinClassifier",
     "WassersteinFCM",
     "WassersteinPCA",
+    "alerts",
     "ambiguous",
+    "anomaly_scores",
     "attach",
     "barycenter",
     "changes",
@@ -90,6 +93,7 @@ _HOMES = {
     "evaluation.neighbours": ("similar", "why"),
     "evaluation.selection": ("sweep",),
     "evaluation.stability": ("stability",),
+    "fleet.alerts": ("alerts", "anomaly_scores"),
     "fleet.history": ("changes", "drift", "transitions"),
     "fleet.relative": ("relative",),
     "ingest.arrays.from_samples": ("from_samples", "to_grid"),

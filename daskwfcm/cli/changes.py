@@ -96,8 +96,7 @@ def changes(
     """
     from daskwfcm.errors import InputError
     from daskwfcm.estimator import fitted_model, load
-    from daskwfcm.fleet.history import History
-    from daskwfcm.fleet.sensors import Fleet
+    from daskwfcm.fleet.history import Fleet, History
     from daskwfcm.fs.atomic_file import check_file, suffix_of
     from daskwfcm.fs.location import Location
     from daskwfcm.storage.export import write_frame

@@ -15,12 +15,23 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.model import FittedModel
+from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fleet import crowds, misfit, peers, sequences, tuning
 from daskwfcm.fleet.by_sensor import by_sensor
-from daskwfcm.fleet.sensors import Fleet
+from daskwfcm.fleet.sensors import Fleet as _Fleet
 from daskwfcm.fleet.steps import Patience
-from daskwfcm.fleet.traces import Chart, RepeatedWindowError, Tracing
+from daskwfcm.fleet.traces import Chart, RepeatedWindowError, Tracing, trace_block
 from daskwfcm.method.distances import COMPONENTS
+
+
+@dataclass(frozen=True)
+class Fleet(_Fleet):
+    prediction: Prediction
+
+    @classmethod
+    def of(cls, model: FittedModel, q: Data, keys: Keys, time: str | None) -> "Fleet":  # type: ignore[override]
+        prediction = Prediction.of(model, q)
+        return cls(**vars(_Fleet.of(prediction.quantiles, keys, time)), prediction=prediction)
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,12 @@ def _follow(
     job = (model.n_clusters + (model.noise_distance is not None), search)
     remedy = "Name the coordinates that identify a sensor with object= (--object)"
     try:
-        parts = by_sensor(blocks, tracing, sequences.follow_sensors, job, progress)
+        parts = by_sensor(
+            blocks.map(trace_block, tracing, (), tracing.dtype),
+            sequences.follow_sensors,
+            job,
+            progress,
+        )
     except RepeatedWindowError as error:
         first, second = error.args
         raise InputError(
@@ -95,7 +111,7 @@ def _changes(fleet: Fleet, min_windows: int) -> tuple[pd.DataFrame, sequences.Se
     model, rule, blocks = fleet.prediction.model, fleet.prediction.rule, _blocks(fleet)
     chart = Chart.of(rule.kernel)
     with Progress(model.progress) as progress:
-        tracing = Tracing(rule, fleet.windows(progress), chart)
+        tracing = Tracing(rule, fleet.timeline(progress).times, chart)
         if not len(tracing.times):
             raise _nothing_to_follow(fleet)
         panel = blocks.reduce(peers.panel_block, peers.merge_panels, tracing, progress, "Comparing")
@@ -192,7 +208,7 @@ def transitions(
     """
     fleet = Fleet.of(fitted_model(model), q, object, time)
     with Progress(model.progress) as progress:
-        tracing = Tracing(fleet.prediction.rule, fleet.windows(progress), None)
+        tracing = Tracing(fleet.prediction.rule, fleet.timeline(progress).times, None)
         found = _follow(fleet, _blocks(fleet), tracing, None, progress)
     return _transitions(fleet.prediction.model, found)
 

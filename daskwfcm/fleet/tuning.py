@@ -10,7 +10,7 @@ Lengths count the windows in which a sensor reported. Evidence is a log likeliho
 # kept for each variable, and the rest of a shape counts by its length alone.
 SHAPE_DIRECTIONS = 3
 # Coordinates, in units of the prototypes' size, are cut off here so that float32 holds them.
-FARTHEST = 1e12
+FARTHEST = 1e15
 # Sensors are examined in batches of about this many coordinates, which bounds a task's memory.
 NUMBERS_PER_BATCH = 2**18
 # The peers
@@ -82,3 +82,103 @@ LEAST_TO_TRIM = 3
 REFIT_EXCESS = 4.0
 # Data that is too short for that sum needs this much for each window, a misfit of about 7.
 EXCESS_PER_WINDOW = 1.25
+
+# ---- What is expected of a window
+
+# Sensors are examined in batches of about this many cells, which bounds a task's memory.
+CELLS_PER_BATCH = 2**14
+# The length of a window is found from this many of the first gaps between windows.
+GAPS_FOR_STEP = 16
+# A cycle has at most this many windows: a week of half hours.
+LONGEST_CYCLE = 336
+# The panel has at most this many sensors, so that a fleet of a dozen sites has some at each. Many
+# variables or short windows get fewer, to stay near this many cells for each day.
+SMALLEST_PANEL, LARGEST_PANEL, PANEL_CELLS_PER_DAY = 32, 128, 2048
+# A member of the panel keeps its seat through a silence of this many windows.
+SEAT_KEPT = 30
+# A sensor has this many peers: enough to outvote a few that fail together. They are chosen by
+# their rhythms in up to so many windows, and must have this share of its windows.
+PEERS, RHYTHM_WINDOWS, SHARED_WINDOWS = 10, 256, 0.25
+# Three peers outvote one that is faulty.
+QUORUM = 3
+# A peer's distance is this quantile of its gaps, so it may be faulty in half of its windows. In
+# the peers' centre, each counts as far as so many of the closest peers' distances from the median.
+CLOSE_SHARE, PEER_REACH = 0.4, 1.5
+# An amount is on an even scale below this share of its usual size. It may have this share of
+# windows with a negative reading, as from a code for errors.
+KNEE, STRAY_NEGATIVES = 0.6, 0.02
+# Differences below this share of a value's size are the rounding of float32.
+ROUNDING = 1e-5
+# The noise is at least this share of the standard deviation of a sensor's readings, so that what
+# is small beside their ordinary range is never odd, however steady the sensor.
+FLOOR = 0.07
+# The line on the peers is fitted in so many rounds, and its slope is at most the second number. It
+# may be wrong by the last share, which matters where the peers swing far.
+REWEIGHTINGS, STEEPEST, SLOPE_DOUBT = 5, 2.0, 0.07
+# A swing of the peers is rare from this many of its standard deviations.
+RARE_SWING = 4.0
+# Up to this share of the noise's variance goes with the peers' scatter in the window.
+DISCORD = 0.5
+# A cycle is learnt once it has passed so many times. Chance makes a median's square about 3 mean
+# deviations squared over the count, and twice that is taken off.
+LEAST_CYCLES, CYCLE_DOUBT = 3, 6.0
+# The baseline follows medians of this many windows, so one odd window cannot move it. It starts at
+# the median of the first blocks, and its wander is measured over a lag of blocks.
+BASELINE_BLOCK, FIRST_BLOCKS, WANDER_LAG = 4, 8, 4
+# It makes up these shares of a gap in each block, at the least and at the most. So it forgets in 80
+# to 16 windows. It hardly follows a jump of more than so many standard deviations of a block.
+BASELINE_GAINS, JUMP = (0.05, 0.25), 4.0
+# The noise is measured in this many stretches of time. Its variance is at most so many times that
+# within the stretches.
+STRETCHES, MOST_OVER_WITHIN = 8, 4.0
+# A variable is judged once it has so many sound windows. A causal run starts after the second
+# number, and learns anew whenever a history has grown by the factor. That is five times the work.
+LEAST_KNOWN, LEAST_PAST, GROWTH = 5, 7, 1.25
+# A window is flat if at least so many readings are the same.
+TO_BE_FLAT = 6
+# A variable is lively if all but this share of its windows have so many different quantiles.
+DULLEST_SHARE, LIVELY = 0.05, 4
+# Flat spells are rare if there are at most two, and this many for each live window.
+RARE = 0.005
+# A window should not be flat if this share of the usual spread is expected. Zeros that are not rare
+# are dead only beside peers whose rhythm has this correlation with the sensor's.
+BUSY, ALIKE_ENOUGH = 0.25, 0.6
+# A flat value below this quantile of the live levels may be a limit of detection.
+LIMIT_SHARE = 0.1
+# An outage has at least this share of zeros more than the peers: one of 32 quantiles.
+LEAST_ZEROS = 0.025
+
+# ---- Scores and episodes
+
+# A window is odd from this z, and plainly so from the second. The last bounds float32's squares.
+ODD, PLAINLY, LARGEST_Z = 3.0, 8.0, 1e6
+# Correlations are shrunk by this share, so that variables which are nearly copies do not blow up.
+SHRINKAGE = 0.1
+# Episodes are sought for a shift of this z. Real sensors wander by less for weeks on end. Beyond
+# it z counts by this slope, so one window raises an episode alone from a z of about 9.
+SOUGHT_SHIFT, TAIL_SLOPE = 3.5, 0.25
+# A window gives at most this evidence against an episode, which is over once the second is lost.
+# So it goes on through one ordinary window, but not through two.
+MOST_AGAINST, LOST_EVIDENCE = 4.0, 6.0
+# Evidence counts half if it was learnt from this many windows.
+HALF_LEARNT = 10
+# The unrest around a window fades by this factor for each, and lowers the noise to the second.
+UNREST_KEPT, CALMEST = 0.95, 0.7
+# A flat window raises an episode alone. At a limit of detection it takes a week of days. A score
+# counts this evidence by the last factor, which puts dead and stuck windows before most others.
+FLAT_EVIDENCE, LIMIT_EVIDENCE, FLAT_SCORE = 12.0, 1.5, 2.5
+# Faults last, so a score has this share of the oddness of the windows around it.
+CONTEXT = 0.3
+# Spells in several variables are one episode if they begin within this many windows.
+TOGETHER = 2
+# A window has too few readings below this share of those expected.
+FEW = 0.6
+# A lapse is a run of windows that are silent, or have too few readings. One that is k times as long
+# as another is taken to be k to this power times as rare.
+LAPSE_TAIL = 3.0
+# A sensor's silence has this evidence for each log of its rarity, so one in 500 windows suffices.
+# Beside its own lapses it is lent those of a member of the panel, from this many up to one.
+SILENCE_WEIGHT, FEWEST_LAPSES = 1.6, 0.1
+# Single variables lapse often, as for servicing. Their evidence has this weight, they are lent so
+# many lapses, and all their own count as if they were in so many windows.
+LAPSE_WEIGHT, LENT_LAPSES, LAPSE_WINDOWS = 1.3, 0.5, 100

@@ -11,8 +11,7 @@ from daskwfcm.data.coordinates import NoWindowsError
 from daskwfcm.errors import ClusterError, InputError
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fleet import words
-from daskwfcm.fleet.history import History
-from daskwfcm.fleet.sensors import Fleet
+from daskwfcm.fleet.history import Fleet, History
 from daskwfcm.plot import histories
 
 _MOST_ROWS = 30

@@ -1,0 +1,232 @@
+"""Which sensors are unwell: a score for each window, and the episodes that need attention."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskwfcm.data.arguments import number_within, whole_number
+from daskwfcm.data.coordinates import Keys
+from daskwfcm.data.dimensions import Data
+from daskwfcm.data.quantile_data import Quantiles
+from daskwfcm.engine.progress import Progress
+from daskwfcm.fleet import tuning
+from daskwfcm.fleet.by_sensor import VALUE, by_object
+from daskwfcm.fleet.cells import batches, in_order
+from daskwfcm.fleet.episodes import ALL_VARIABLES, EPISODE, REASONS, Search
+from daskwfcm.fleet.judgement import judge
+from daskwfcm.fleet.panel import Panel
+from daskwfcm.fleet.sensors import Fleet
+from daskwfcm.fleet.series import Series
+from daskwfcm.fleet.watch import Watch
+from daskwfcm.reductions.runs import run_starts
+
+
+def _scores(traces: np.ndarray, job: tuple[Panel, bool]) -> np.ndarray:
+    parts = [np.empty(0, VALUE)]
+    for batch in batches(in_order(traces)):
+        series = Series.of(*batch)
+        parts.append(np.empty(series.real.sum(), VALUE))
+        parts[-1]["position"] = series.traces["position"][series.real]
+        parts[-1]["value"] = judge(series, *job).score[series.real]
+    return np.concatenate(parts)
+
+
+def anomaly_scores(
+    q: Data,
+    *,
+    causal: bool = False,
+    object: Keys = None,
+    time: str | None = None,
+    progress: bool | None = None,
+) -> xr.DataArray:
+    """How far each window is from what its sensor's own past and its peers lead one to expect.
+
+    It needs no model, and also serves a lone sensor. It reads ``q`` once now, to find the peers.
+    If ``q`` is lazy, so are the scores, and computing them reads it again.
+
+    Parameters
+    ----------
+    q : DataArray or Dataset
+        Quantile data whose objects are a sensor and a window, in any order.
+    causal : bool
+        Judge each window by earlier ones only, so that new windows change no old score.
+    object, time : str, optional
+        The coordinates that identify a sensor (one or a list), and the one that holds the time.
+        By default they are those that ``from_table`` or ``from_samples`` made the objects of.
+    progress : bool, optional
+        Show a bar. By default, only in a terminal or a notebook.
+
+    Returns
+    -------
+    DataArray
+        A score for each object, labelled as the objects are, and higher for odder. It is about
+        a number of standard deviations over all variables, and above 30 for a window that is dead
+        or stuck. It is 0 for an object without readings, or with too little history to judge by.
+
+    See Also
+    --------
+    alerts : the spells of odd windows, with their reasons.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> log = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=24 * 40, freq="h")})
+    >>> log["kW"] = np.random.default_rng(0).normal(20, 3, len(log))
+    >>> log.loc[log.index // 24 == 29, "kW"] += 10
+    >>> q = dw.from_table(log.assign(pump="a"), "pump", "kW", time="time", window="1D")
+    >>> int(dw.anomaly_scores(q).values.argmax())
+    29
+    """
+    fleet = Fleet.of(Quantiles.of(q), object, time)
+    with Progress(progress) as bar:
+        watch = Watch.of(fleet, bar)
+        job = watch.panel(), bool(causal)
+        scores = by_object(watch.traces(watch.tracing()), _scores, job, bar)
+    return fleet.quantiles.wrap(scores, "anomaly_score")
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The worst episodes of some sensors, and counts of all."""
+
+    rows: np.ndarray
+    sensors: int
+    troubled: int  # the sensors that have any episode
+    counts: np.ndarray  # (reasons, 2) the episodes that are over, and those that are ongoing
+
+    @classmethod
+    def of(cls, rows: np.ndarray, sensors: int, most: int | None) -> "Episodes":
+        counts = np.bincount(2 * rows["reason"] + rows["ongoing"], minlength=2 * len(REASONS))
+        troubled = len(np.unique(rows["sensor"]))
+        return cls(_worst(rows, most), sensors, troubled, counts.reshape(-1, 2))
+
+
+def _worst(rows: np.ndarray, most: int | None) -> np.ndarray:
+    return rows[np.lexsort((rows["variable"], rows["sensor"], -rows["start"], -rows["evidence"]))][
+        :most
+    ]
+
+
+def _episodes(traces: np.ndarray, job: tuple[Search, float, int | None]) -> Episodes:
+    (search, since, most), traces = job, in_order(traces)
+    found = (search.episodes(Series.of(*batch)) for batch in batches(traces))
+    rows = np.concatenate([np.empty(0, EPISODE), *found])
+    rows = rows[rows["ongoing"] | (rows["known"] >= since)]
+    return Episodes.of(rows, len(run_starts(traces["sensor"])), most)
+
+
+def episodes_table(watch: Watch, parts: list[Episodes], most: int | None) -> pd.DataFrame:
+    """The table that ``alerts`` returns."""
+    fleet, timeline = watch.fleet, watch.timeline
+    rows = _worst(np.concatenate([part.rows for part in parts]), most)
+    times = fleet.starts(timeline, np.r_[rows["start"], rows["end"], timeline.slots[[0, -1]]])
+    variables = np.array([*fleet.quantiles.variables, None], object)
+    assert ALL_VARIABLES == -1
+    columns: dict[str, object] = {
+        "start": times.array[: len(rows)],
+        "end": times.array[len(rows) : -2],
+        "ongoing": rows["ongoing"],
+        "reason": pd.Index(REASONS)[rows["reason"]],
+        "variable": variables[rows["variable"]],
+        **{name: rows[name] for name in ("observed", "expected", "evidence", "windows")},
+    }
+    table = fleet.table(fleet.keys, rows["position"], columns)
+    counts = np.sum([part.counts for part in parts], axis=0)
+    table.attrs = {
+        "n_sensors": sum(part.sensors for part in parts),
+        "n_windows": len(timeline),
+        "n_absent_windows": int(timeline.slots[-1]) + 1 - len(timeline),
+        "n_troubled": sum(part.troubled for part in parts),
+        "n_ongoing": int(counts[:, 1].sum()),
+        "reasons": {name: int(n) for name, n in zip(REASONS, counts.sum(axis=1), strict=True) if n},
+        "span": [str(end) for end in times.iloc[-2:]],
+        "step": timeline.step,
+        "time": fleet.time,
+    }
+    return table
+
+
+def alerts(
+    q: Data,
+    *,
+    sensitivity: float = 1.0,
+    causal: bool = False,
+    since: object = None,
+    most: int | None = None,
+    object: Keys = None,
+    time: str | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """The episodes in which a sensor was unwell, the worst first. It reads ``q`` twice.
+
+    Each window is compared with what the sensor's own past and its peers lead one to expect. It
+    needs no model, and also serves a lone sensor.
+
+    Parameters
+    ----------
+    q : DataArray or Dataset
+        Quantile data whose objects are a sensor and a window, in any order.
+    sensitivity : float
+        2 raises an episode on half of the usual evidence, and 0.5 needs twice as much.
+    causal : bool
+        Judge each window by earlier ones only. New windows can then make an episode longer, but
+        never withdraw it or change its start.
+    since : str, date or number, optional
+        Give only the episodes that are ongoing, or that were seen from this time on. It implies
+        ``causal``. All of ``q`` is still used as history.
+    most : int, optional
+        Give only so many of the worst episodes. No others are gathered.
+    object, time : str, optional
+        The coordinates that identify a sensor (one or a list), and the one that holds the time.
+        By default they are those that ``from_table`` or ``from_samples`` made the objects of.
+    progress : bool, optional
+        Show a bar. By default, only in a terminal or a notebook.
+
+    Returns
+    -------
+    DataFrame
+        The sensor's keys, under their own names. Then:
+
+        - ``start``, ``end``: the first and the last window of the episode.
+        - ``ongoing``: whether it still held in the fleet's last window.
+        - ``reason``: "silent", "too few readings", "dead" (all readings are 0), "stuck" (all are
+          the same), "too high", "too low", "noisier" or "quieter".
+        - ``variable``: in which it showed first; missing if the whole sensor was silent.
+        - ``observed``, ``expected``: means over its windows. They are counts of readings for the
+          first two reasons, standard deviations for the last two, and otherwise mean readings.
+        - ``evidence``: what its windows add up to, from 10 at the default sensitivity.
+        - ``windows``: how many it has.
+
+        Its ``attrs`` count the sensors, the windows, and all episodes by their ``reasons``.
+
+    See Also
+    --------
+    anomaly_scores : a score for each window.
+    daskwfcm.plot.alerts : draws the episodes, or one sensor against what was expected.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 40, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(6), hours], names=["pump", "time"]).to_frame(False)
+    >>> log["kW"] = np.random.default_rng(0).normal(20, 3, len(log))
+    >>> log.loc[(log["pump"] == 4) & (log["time"] >= "2024-02-05"), "kW"] = 0
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> dw.alerts(q)[["pump", "start", "ongoing", "reason"]]
+       pump      start  ongoing reason
+    0     4 2024-02-05     True   dead
+    """
+    wanted = "a number from 0.01 to 10, where 1 is the default"
+    needed = tuning.NEEDED_EVIDENCE / number_within("sensitivity", sensitivity, 0.01, 10, wanted)
+    most = None if most is None else whole_number("most", most)
+    fleet, causal = Fleet.of(Quantiles.of(q), object, time), bool(causal) or since is not None
+    with Progress(progress) as bar:
+        watch = Watch.of(fleet, bar)
+        first = 0 if since is None else watch.timeline.slot_of(fleet.tick(watch.timeline, since))
+        job = Search(watch.panel(), causal, needed), first, most
+        table = episodes_table(watch, watch.follow(watch.tracing(), _episodes, job), most)
+    new = int(np.count_nonzero(watch.timeline.slots >= first))
+    table.attrs |= {"causal": causal} | ({} if since is None else {"n_new_windows": new})
+    return table

@@ -1,0 +1,90 @@
+"""What a sensor's closest peers did in each of its windows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskwfcm.fleet import robust, tuning
+from daskwfcm.fleet.panel import Panel, rhythm
+from daskwfcm.fleet.robust import filled, median, only, quantiles, total
+from daskwfcm.fleet.series import LEVEL, Scale, Series
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The peers' word on each part (S, P, 2, L), on the sensor's scale; NaN where it has none."""
+
+    centre: np.ndarray
+    scatter: np.ndarray  # how far they are from their centre
+    voices: np.ndarray  # how many they are, by their weights
+    likeness: np.ndarray  # (S, P, 1) how well the closest keep the sensor's rhythm, up to 1
+    zeros: np.ndarray  # (S, P, L) the share of zeros in those that have the fewest
+    count: np.ndarray  # (S, P, L) their readings
+
+
+def _most_alike(series: Series, panel: Panel, past: int) -> tuple[np.ndarray, np.ndarray]:
+    """(S, P, k) the seats whose rhythms are most like each sensor's, and their correlations."""
+    rows = np.linspace(0, past - 1, min(past, tuning.RHYTHM_WINDOWS)).astype(int)
+    own = rhythm(series.level[..., :past], series.spread[..., :past])[..., rows]
+    each = []
+    for p, rhythms in enumerate(panel.rhythm):
+        theirs = rhythms[series.windows[:, rows]]
+        sizes = np.einsum("slk,slk->sk", theirs, theirs) * total(own[:, p] ** 2)
+        each.append(np.where(sizes > 0, (own[:, p, None] @ theirs)[:, 0] / np.sqrt(sizes), -1))
+    likeness = np.stack(each, axis=1)
+    # One of the seats may be the sensor's own.
+    seats = np.argsort(-likeness, axis=-1, kind="stable")[..., : tuning.PEERS + 1]
+    return seats, np.take_along_axis(likeness, seats, axis=-1)
+
+
+def _size_against(theirs: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """(S, P, k, 1) how many times as large each peer is, in the windows that are ``shared``."""
+    sizes = (only(np.abs(v[..., : shared.shape[-1]], dtype="f4"), shared) for v in (theirs, own))
+    ratio = np.divide(*map(robust.typical, sizes))
+    return np.where((ratio > 0) & np.isfinite(ratio), ratio, 1)
+
+
+def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: int) -> Guide:
+    """``seen`` are the scaled parts that may be learnt from, in the first ``past`` windows.
+
+    Each peer is brought to the sensor's size and level. It weighs the more, the closer it then is.
+    """
+    seats, likeness = _most_alike(series, panel, past)
+    at = seats[..., None] * len(panel.timeline) + series.windows[:, None, None]
+    other = panel.sensors.take(at) != series.traces["sensor"][:, None, None, :1]
+    at += panel.sensors.size * np.arange(len(panel.level))[:, None, None]
+    level, spread, zeros, count = (
+        only(field.take(at), other)
+        for field in (panel.level, panel.spread, panel.zeros, panel.count)
+    )
+    known = np.isfinite(seen[:, :, :1, :past])
+    shared = known & np.isfinite(level[..., :past])
+    width = _size_against(spread, series.spread[:, :, None], shared)
+    size = _size_against(level, series.level[:, :, None], shared)
+    theirs = np.stack([level / np.where(scale.amount[..., None], size, width), spread / width], 2)
+    theirs = np.arcsinh(theirs / scale.knee[..., None].astype(np.float32))
+
+    gaps = seen[..., None, :past] - theirs[..., :past]
+    offsets = median(gaps)
+    apart = quantiles(np.abs(gaps - offsets), tuning.CLOSE_SHARE)[0][..., 0] + 1e-3 * scale.unit
+    enough = total(shared) >= np.maximum(tuning.SHARED_WINDOWS * total(known), 4)
+    apart = only(apart, enough[:, :, None, :, 0])
+    # The closest few weigh the same, so that no single peer decides.
+    near = np.fmax.reduce(np.sort(apart)[..., : tuning.QUORUM], axis=-1, keepdims=True)
+    theirs = np.ascontiguousarray((theirs + offsets).swapaxes(-1, -2))
+    weights = filled(np.minimum(near / apart, 1) ** 2)[..., None, :] * np.isfinite(theirs)
+
+    middle, voices = robust.weighted_median(theirs, weights), total(weights)
+    off, reach = filled(theirs - middle), tuning.PEER_REACH * near[..., None]
+    centre = middle + total(weights * off.clip(-reach, reach)) / voices
+    scatter = np.sqrt(total(weights * off.clip(-3 * reach, 3 * reach) ** 2) / voices)
+    likeness = np.sort(likeness * np.isfinite(apart[:, :, LEVEL]))[..., -2:]
+    counted = weights[:, :, LEVEL] > 0
+    return Guide(
+        centre[..., 0],
+        scatter[..., 0],
+        voices[..., 0],
+        likeness.mean(axis=-1, keepdims=True).clip(0),
+        quantiles(only(zeros.swapaxes(-1, -2), counted), 0.25)[0][..., 0],
+        median(only(count.swapaxes(-1, -2), counted))[..., 0],
+    )
