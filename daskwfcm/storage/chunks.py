@@ -32,6 +32,7 @@ from daskwfcm.errors import ClusterError, InputError, StoreError
 from daskwfcm.fs import operations
 from daskwfcm.fs.location import Location, Retries
 from daskwfcm.storage import format
+from daskwfcm.storage.encoding import TYPE
 from daskwfcm.storage.format import (
     MARKER,
     RECORD,
@@ -42,6 +43,7 @@ from daskwfcm.storage.format import (
     decode_into,
     seal_of,
 )
+from daskwfcm.storage.texts import TEXT, from_text
 
 T = TypeVar("T")
 SHARE = "Use a path that every worker sees, on a shared file system or in object storage."
@@ -379,6 +381,8 @@ class CheckedArray(Reader):
         small = array.shards and math.prod(array.shards) * self.item_bytes <= block_bytes()
         self.grain = array.shards if array.shards and small else array.chunks
         self._direct = DirectArray.of(array, store) if self.dtype == array.dtype else None
+        is_text = variable is not array and array.dtype.kind == "T"
+        self._type = str(array.attrs.get(TYPE, TEXT)) if is_text else None
         written = store.written.get(array.path)
         self.sealed = written is not None and bool(written.writes)
         self._opened = None if self.sealed else self._stamp()
@@ -408,16 +412,20 @@ class CheckedArray(Reader):
             raise unseen(location) from None
         raise replaced(location) from None
 
+    def _values(self, region: tuple[slice | int, ...]) -> np.ndarray:
+        values = np.asarray(self._variable[region], self.dtype)
+        return values if self._type is None else from_text(values, self._type)
+
     def _read(self, region: tuple[slice | int, ...]) -> np.ndarray:
         try:
-            return np.asarray(self._variable[region], self.dtype)
+            return self._values(region)
         except (MemoryError, StoreError, ClusterError):
             raise
         except Exception:
             spans = tuple(p if isinstance(p, slice) else slice(p, p + 1 or None) for p in region)
             name_damage(self._store.location, self._array, spans)
         # Every chunk is sound now, so one was damaged only on its way here.
-        return np.asarray(self._variable[region], self.dtype)
+        return self._values(region)
 
     def _fetch_directly(self, region: tuple[slice | int, ...]) -> Decode | None:
         rows = region[0] if region else None

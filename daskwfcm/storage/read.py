@@ -27,7 +27,7 @@ from daskwfcm.storage.chunks import (
     open_group,
     replaced,
 )
-from daskwfcm.storage.encoding import MULTIINDEX, decode
+from daskwfcm.storage.encoding import CFTIME, MULTIINDEX, TYPE, decode, decoded_attrs
 from daskwfcm.storage.format import (
     APPENDS,
     ARRAYS,
@@ -170,16 +170,42 @@ def open_raw(location: Location) -> OpenGroup:
     return OpenGroup(store, group, attrs, arrays)
 
 
+def _keep_zeros(variable: xr.Variable) -> None:
+    """zarr 2 gives every array a fill value, by default 0, and xarray takes it for a missing one.
+
+    Whoever packs values chooses a fill value on purpose, so there it stays.
+    """
+    is_packed = {"scale_factor", "add_offset"} & set(variable.attrs)
+    if not is_packed and not variable.attrs.get("_FillValue", True):
+        del variable.attrs["_FillValue"]
+
+
+def _time_coder(raw: OpenGroup, name: str) -> xr.coders.CFDatetimeCoder:
+    array = raw.arrays[name]
+    if array.attrs.get(TYPE) == CFTIME:
+        return xr.coders.CFDatetimeCoder(use_cftime=True)
+    is_ours = name in raw.store.written and array.size <= LOADED
+    return xr.coders.CFDatetimeCoder(time_unit="s" if is_ours else "ns")
+
+
 def _decoded(raw: OpenGroup) -> dict[Hashable, tuple[xr.Variable, bool]]:
     """Each variable as xarray sees it, and whether it is a coordinate."""
     metadata = raw.group.metadata
     try:
-        opened = xr.open_zarr(
+        stored = xr.open_zarr(
             raw.store,
             chunks=None,
             consolidated=metadata.consolidated_metadata is not None,
             zarr_format=metadata.zarr_format,
             create_default_indexes=False,
+            decode_cf=False,
+        )
+        for variable in stored.variables.values() if metadata.zarr_format == 2 else ():
+            _keep_zeros(variable)
+        variables, _, named = xr.conventions.decode_cf_variables(
+            stored.variables,
+            stored.attrs,
+            decode_times={name: _time_coder(raw, str(name)) for name in stored.variables},
             decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
         )
     except Exception:
@@ -187,8 +213,8 @@ def _decoded(raw: OpenGroup) -> dict[Hashable, tuple[xr.Variable, bool]]:
             for end in (slice(1), slice(-1, None)):
                 name_damage(raw.store.location, array, (end,) * array.ndim)
         raise
-    coordinates = {*opened.coords, *raw.attrs.get(COORDINATES, ())}
-    return {name: (variable, name in coordinates) for name, variable in opened.variables.items()}
+    coordinates = {*stored.coords, *named, *raw.attrs.get(COORDINATES, ())}
+    return {name: (variable, name in coordinates) for name, variable in variables.items()}
 
 
 def _require_same_root(raw: OpenGroup) -> None:
@@ -226,7 +252,7 @@ def open_store(location: Location) -> xr.Dataset:
                 fancy=False,
                 meta=np.empty((0,) * variable.ndim, checked[name].dtype),
             )
-            lazy[name] = xr.Variable(variable.dims, data, variable.attrs)
+            lazy[name] = xr.Variable(variable.dims, data, decoded_attrs(variable.attrs))
     raw.store.forget()
     indexed = xr.Coordinates({name: v for name, v in loaded.items() if name in names})
     coords = {**indexed.variables, **{name: v for name, v in lazy.items() if name in names}}

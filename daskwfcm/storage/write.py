@@ -37,7 +37,7 @@ from daskwfcm.storage.chunks import (
     CheckedArray,
 )
 from daskwfcm.storage.commit import Draft, amend, check_apart, publish, tidied
-from daskwfcm.storage.encoding import MULTIINDEX, encode, plain_attrs
+from daskwfcm.storage.encoding import MULTIINDEX, encode, plain_attrs, refusal
 from daskwfcm.storage.format import (
     COMPRESSORS,
     COORDINATES,
@@ -201,7 +201,10 @@ def _describe(
 ) -> tuple[Array, zarr.Array]:
     """The values to store for one variable, and its array in ``metadata``."""
     variable = dataset.variables[name]
-    data, attrs = encode(variable)
+    try:
+        data, attrs = encode(variable, str(name))
+    except InputError as error:
+        raise refusal(str(name), error) from None
     along = [
         str(other)
         for other, coord in dataset.coords.items()
