@@ -275,8 +275,8 @@ def outages():
         for c in ("auto", 4):
             labels = dw.cluster(data, c, random_state=0).predict(data).values
             apart = is_low.groupby(labels).transform("mean") > 0.5
-            found = {"outage days": is_low.sum(), "set apart": (apart & is_low).sum()}
-            found["other days with them"] = (apart & ~is_low).sum()
+            found = {"outage days": int(is_low.sum()), "set apart": int((apart & is_low).sum())}
+            found["other days with them"] = int((apart & ~is_low).sum())
             rows.append({"data": name, "c": f"{c} ({labels.max() + 1})", **found})
     return rows
 

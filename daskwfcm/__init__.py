@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from daskwfcm.evaluation.hierarchy import hierarchy
     from daskwfcm.evaluation.indices import validity
     from daskwfcm.evaluation.neighbours import similar, why
+    from daskwfcm.evaluation.profile import crosstab, profile
     from daskwfcm.evaluation.selection import sweep
     from daskwfcm.evaluation.stability import stability
     from daskwfcm.fleet.alerts import alerts, anomaly_scores
@@ -52,6 +53,7 @@ __all__ = [
     "changes",
     "cluster",
     "compare",
+    "crosstab",
     "datasets",
     "dispersion",
     "distance",
@@ -65,6 +67,7 @@ __all__ = [
     "hierarchy",
     "load",
     "open_quantiles",
+    "profile",
     "regrid",
     "relative",
     "similar",
@@ -91,6 +94,7 @@ _HOMES = {
     "evaluation.hierarchy": ("hierarchy",),
     "evaluation.indices": ("validity",),
     "evaluation.neighbours": ("similar", "why"),
+    "evaluation.profile": ("crosstab", "profile"),
     "evaluation.selection": ("sweep",),
     "evaluation.stability": ("stability",),
     "fleet.alerts": ("alerts", "anomaly_scores"),

@@ -3,7 +3,7 @@
 import copy
 import numbers
 import os
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from html import escape
 from typing import Any, Self, TypedDict, cast
@@ -28,6 +28,7 @@ from daskwfcm.fit.predictions import Prediction, save_result
 from daskwfcm.fit.resuming import Checkpoint
 from daskwfcm.fit.second_argument import second_argument_may_be_y
 from daskwfcm.fit.stages import fit_all
+from daskwfcm.fit.traits import checked_names
 from daskwfcm.fs.location import Location, Target
 from daskwfcm.literals import Algorithm, Auto, Constraint, Missing, Seeding, Weighting
 from daskwfcm.storage.models import read_model, write_model
@@ -35,7 +36,7 @@ from daskwfcm.storage.output import Output
 from daskwfcm.storage.quantiles import open_data
 
 # The fields of the fitted model that the estimator shows with a trailing underscore, and follows.
-_ATTRIBUTES = (*ARRAYS, "history", *FACTS)
+_ATTRIBUTES = (*ARRAYS, "history", "names", *FACTS)
 
 
 class WassersteinFCM(BaseEstimator):
@@ -93,6 +94,8 @@ class WassersteinFCM(BaseEstimator):
     Attributes
     ----------
     prototypes_ : DataArray (cluster, variable, quantile)
+    names_ : tuple of str
+        A short name for each cluster, computed from what sets it apart. See ``set_names``.
     relevance_ : DataArray (variable, component)
         The share of each component's dispersion that the clusters explain, from 0 to 1.
     weights_ : DataArray (cluster, variable, component)
@@ -129,6 +132,7 @@ class WassersteinFCM(BaseEstimator):
     """
 
     prototypes_: xr.DataArray
+    names_: tuple[str, ...]
     weights_: xr.DataArray
     relevance_: xr.DataArray
     scale_: xr.DataArray
@@ -254,6 +258,30 @@ class WassersteinFCM(BaseEstimator):
         """
         return -Prediction.of(fitted_model(self), q).objective(sample_weight)
 
+    def set_names(self, names: Sequence[str] | Mapping[int, str]) -> Self:
+        """Name the clusters. The names are saved, and survive a refit with ``init=model``.
+
+        Parameters
+        ----------
+        names : list or dict
+            A name for each cluster in their order, or names for some by their numbers.
+
+        Returns
+        -------
+        WassersteinFCM
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinFCM(3, random_state=0).fit(q).set_names({0: "quiet"}).names_[0]
+        'quiet'
+        """
+        current = dict(enumerate(fitted_model(self).names))
+        given = list((current | dict(names)).values()) if isinstance(names, Mapping) else names
+        self.names_ = checked_names(given, len(current))
+        return self
+
     def save(
         self,
         store: Target,
@@ -311,6 +339,7 @@ class WassersteinFCM(BaseEstimator):
         super().__setstate__(WassersteinFCM().get_params() | state)
         if "_model" in state:
             self._model = FittedModel.from_dataset(state["_model"])
+            self.names_ = state.get("names_", self._model.names)
         elif "prototypes_" in state:
             self._adopt(self._model_of_format_1())
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import DERIVED, GRID_AXIS
-from daskwfcm.data.backing import plain_values, with_plain_values
+from daskwfcm.data.backing import with_plain_values
 from daskwfcm.data.coordinates import labels_at, object_coordinates
 from daskwfcm.data.dimensions import (
     OBJECT,
@@ -24,7 +24,6 @@ from daskwfcm.data.dimensions import (
 )
 from daskwfcm.data.forms import find_object_dims, stack_dataset, with_variables
 from daskwfcm.data.labelling import (
-    aligned,
     coords_within,
     flatten,
     set_aside,
@@ -32,14 +31,12 @@ from daskwfcm.data.labelling import (
     with_coords,
 )
 from daskwfcm.data.levels import resolve_levels
+from daskwfcm.data.object_values import sample_weights_of, values_of
 from daskwfcm.data.relation import relations_of
 from daskwfcm.data.units import require_same_unit
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError, listing
 from daskwfcm.kernel.screening import rounding_of
-
-# A few roundings of float32: weights are often made in that type, whichever they have now.
-_WEIGHT_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -251,59 +248,8 @@ class Quantiles:
 
     def per_object(self, values: PerObject, what: str, rest: Sizes | None = None) -> Array:
         """(N, *rest) from a labelled or plain array that has a value for each object."""
-        sizes, rest = self.object_sizes, rest or {}
-        if isinstance(values, pd.Series) and len(sizes) == 1:
-            plain = isinstance(values.index, pd.RangeIndex | pd.MultiIndex)
-            dim = self.object_dims[0]
-            values = (
-                values.to_numpy()
-                if plain
-                else xr.DataArray(values.to_numpy(), {dim: values.index.to_numpy()}, [dim])
-            )
-        if not isinstance(values, xr.DataArray):
-            values = plain_values(values, what)
-            shapes = [(len(self), *rest.values()), (*sizes.values(), *rest.values())]
-            if values.shape not in shapes:
-                raise InputError(f"{what} has shape {values.shape}; the data needs {shapes[1]}.")
-            return values.reshape(shapes[0])
-        values = values.copy(deep=False, data=plain_values(values.data, what))
-        wanted = {**sizes, **rest}
-        if any(wanted.get(dim) != size for dim, size in values.sizes.items()):
-            raise InputError(
-                f"{what} has dimensions {dict(values.sizes)}, which do not fit the objects' "
-                f"{sizes}. Give one value for each object."
-            )
-        return flatten(aligned(values, self.source, self.object_dims, what).variable, sizes, rest)
+        return values_of(self.source, self.object_sizes, values, what, rest or {})
 
     def sample_weights(self, sample_weight: SampleWeight) -> Array | None:
         """(N,) float64 sample weights, from an array or a coordinate's name; None for None."""
-        if sample_weight is None:
-            return None
-        if isinstance(sample_weight, str):
-            if sample_weight not in self.source.coords:
-                raise InputError(
-                    f"sample_weight={sample_weight!r} is not a coordinate of the data; those are "
-                    f"{listing(self.source.coords)}."
-                )
-            sample_weight = self.source.coords[sample_weight]
-        if isinstance(sample_weight, xr.DataArray) and VARIABLE in sample_weight.dims:
-            sample_weight = sample_weight.mean(VARIABLE)
-        values = self.per_object(sample_weight, "sample_weight")
-        if values.dtype.kind not in "fiub":
-            raise InputError(f"sample_weight must hold numbers, not {values.dtype}.")
-        floats = values.astype(np.float64)
-        return _without_negative_zeros(floats) if values.dtype.kind == "f" and len(self) else floats
-
-
-def _without_negative_zeros(sample_weights: Array) -> Array:
-    """Set to 0 the weights that are negative only by rounding, as cos(90°) is in float32.
-
-    Rounding is judged against the largest weight, for which lazy weights are read once.
-    """
-    largest = float(np.where(np.isfinite(sample_weights), sample_weights, 0.0).max())
-    rounded = (sample_weights < 0) & (sample_weights >= -_WEIGHT_ROUNDING * largest)
-    return np.where(rounded, 0.0, sample_weights)
-
-
-def _text(value: object) -> str:
-    return str(value) if isinstance(value, pd.Timestamp) else repr(value)
+        return sample_weights_of(self.source, self.object_sizes, sample_weight)

@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from daskwfcm.display import words
-from daskwfcm.display.style import cluster_color, number, variable_labels
+from daskwfcm.display.style import cluster_color, cluster_title, number, variable_labels
 from daskwfcm.errors import counted
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.method.distances import COMPONENTS
@@ -46,18 +46,19 @@ def _share_cell(share: float) -> str:
 
 
 def _variable_rows(model: FittedModel, clusters: int) -> list[str]:
-    prototypes, weights = model.prototypes, model.weights.values
-    levels = model.levels
-    means, spreads = model.quadrature.mean_and_spread(prototypes.values)
+    prototypes, weights, figures = model.prototypes, model.weights.values, model.members.figures
+    means, spreads = figures["mean"], figures["std"]
     rows = []
     labels, relevance = variable_labels(prototypes), model.relevance.values
     for p in np.argsort(-relevance.max(axis=1), kind="stable")[:_MOST_VARIABLES]:
-        curves = prototypes.values[:clusters, p]
-        marks = np.array([np.interp([0.05, 0.25, 0.75, 0.95], levels, row) for row in curves])
-        low, high = marks.min(), marks.max()
+        marks = np.stack([figures[f"p{level}"][:clusters, p] for level in (5, 25, 75, 95)], axis=1)
+        low, high = np.fmin.reduce(marks, axis=None), np.fmax.reduce(marks, axis=None)
         cells = [f'<th style="{_CELL}">{escape(labels[p])}</th>']
         cells += [_share_cell(share) for share in relevance[p]]
         for i in range(clusters):
+            if np.isnan(means[i, p]):
+                cells.append(f'<td style="{_CELL}">no readings</td>')
+                continue
             pair = " · ".join(number(w, 2) if w else "–" for w in weights[i, p])
             cells.append(
                 f'<td style="{_CELL};white-space:nowrap">'
@@ -70,17 +71,16 @@ def _variable_rows(model: FittedModel, clusters: int) -> list[str]:
 
 
 def _header(model: FittedModel, clusters: int) -> str:
-    sizes = model.cluster_sizes.values
     cells = [f'<th style="{_CELL}"></th>']
     cells += [
         f'<th style="{_CELL}">relevance<div style="{_FAINT}">{name}</div></th>'
         for name in COMPONENTS
     ]
-    for i, size in enumerate(sizes[:clusters]):
+    for i in range(clusters):
         cells.append(
-            f'<th style="{_CELL};white-space:nowrap;border-bottom:3px solid {cluster_color(i)}">'
-            f'cluster {i}<div style="{_FAINT}">size {number(size)} '
-            f"({model.shares[i]:.0%})</div></th>"
+            f'<th style="{_CELL};border-bottom:3px solid {cluster_color(i)}">'
+            f"{escape(cluster_title(i, model.names[i]))}"
+            f'<div style="{_FAINT}">{words.size_text(model, i)}</div></th>'
         )
     return "".join(cells)
 
@@ -88,14 +88,10 @@ def _header(model: FittedModel, clusters: int) -> str:
 def _findings(model: FittedModel, clusters: int) -> str:
     text = '<p style="max-width:60em;margin:6px 0">{}</p>'.format
     chip = "display:inline-block;width:11px;height:11px;margin-right:6px"
-    lines = [
-        escape(line) for line in (words.verdict_line(model), words.relevance_line(model)) if line
-    ]
-    for i, line in enumerate(words.cluster_lines(model)[:clusters]):
-        lines.append(
-            f'<span style="{chip};background:{cluster_color(i)}"></span>'
-            f"<strong>Cluster {i}</strong> ({model.shares[i]:.0%}): {escape(line)}."
-        )
+    told = [*words.trust_lines(model), words.relevance_line(model), *words.caution_lines(model)]
+    lines = [escape(line) for line in told if line]
+    for i, line in enumerate(words.cluster_sentences(model)[:clusters]):
+        lines.append(f'<span style="{chip};background:{cluster_color(i)}"></span>{escape(line)}')
     return "".join(map(text, lines))
 
 
@@ -114,8 +110,9 @@ def model_html(model: FittedModel) -> str:
         facts.insert(3, f"noise distance {number(model.noise_distance)}")
     notes = [
         "Relevance is the share of the dispersion that the clusters explain. Under each cluster: "
-        "the prototype's mean ± standard deviation; its middle 50% and 90%; the weights of "
+        "its readings' mean ± standard deviation; their middle 50% and 90%; the weights of "
         "location · shape, which are factors in the distance and do not rank variables.",
+        words.counting_note(model),
         words.compression_note(model),
     ]
     if counts := ", ".join(alternatives(model.shortlist)):
@@ -125,7 +122,7 @@ def model_html(model: FittedModel) -> str:
     if shown < clusters or variables > _MOST_VARIABLES:
         notes.append(
             f"Shown are {shown} of {clusters} clusters and {min(variables, _MOST_VARIABLES)} of "
-            f"{variables} variables; daskwfcm.summary(model) has them all."
+            f"{variables} variables; daskwfcm.profile(model, q) has them all."
         )
     rows = "".join(f"<tr>{row}</tr>" for row in _variable_rows(model, shown))
     # The two classes keep Jupyter's MathJax from reading names like $x$ as mathematics.

@@ -30,6 +30,11 @@ def cluster_color(cluster: int) -> str:
     return "#" + "".join(f"{round(255 * channel):02x}" for channel in channels)
 
 
+def cluster_title(cluster: int, name: str) -> str:
+    """A cluster's number and name, as legends and headers show them."""
+    return f"{cluster} · {name}" if name else f"cluster {cluster}"
+
+
 def with_units(name: object, long_name: object, units: object) -> str:
     """``long_name [units]``, as xarray labels an axis."""
     return f"{long_name or name} [{units}]" if units else str(long_name or name)

@@ -1,20 +1,19 @@
-"""What a model found, in sentences that are computed from it."""
-
-from collections.abc import Iterator
+"""What a model found, in sentences whose numbers are those of the clusters' members."""
 
 import numpy as np
 
+from daskwfcm.data.relation import relations_of
 from daskwfcm.display.style import number, unit_texts
 from daskwfcm.errors import counted
-from daskwfcm.fit.model import UNDECIDED, UNGROUPED, FittedModel
-from daskwfcm.method.distances import COMPONENTS, component_squares
+from daskwfcm.fit.diagnostics import SAMPLING_NOISE
+from daskwfcm.fit.model import GROUPED, UNDECIDED, UNGROUPED, FittedModel
+from daskwfcm.fit.traits import Trait, traits_of_cluster
+from daskwfcm.method.readings import TAIL, TRAITS
+from daskwfcm.solver import tuning
 from daskwfcm.solver.shortlist import alternatives
-from daskwfcm.solver.tuning import UNEXPLAINED
 
-_MOST_TRAITS = 3  # variables in one cluster's line
-_NOTABLE = 0.4  # a trait is worth a word from this many standard deviations of all objects
-_MOST_NAMED = 3  # components in the sentence on relevance
-_TAIL = 0.05  # the level at which tails are compared
+_MOST_NAMED = 3  # The sentence on what differs most names so many variables.
+_NOUNS = dict(zip(TRAITS, ("mean", "standard deviation", "lower tail", "upper tail"), strict=True))
 
 
 def verdict_line(model: FittedModel) -> str:
@@ -47,27 +46,91 @@ def segmentation_note(model: FittedModel) -> str:
     return "The verdict is ungrouped: the clusters are a segmentation."
 
 
+def chance_line(model: FittedModel) -> str:
+    """Whether chance alone could make the objects differ so. Empty if not, or if unknown."""
+    chance = model.members.chance
+    if chance is None or model.n_clusters == 1:
+        return ""
+    if model.members.is_chance:
+        return SAMPLING_NOISE
+    if model.verdict == GROUPED:
+        return ""
+    return (
+        f"The objects vary at most {chance[0]:.1f} times as much as independent samples would. "
+        "Readings that resemble the one before can vary that much by chance, so check the clusters "
+        "on another period."
+    )
+
+
 def relevance_line(model: FittedModel) -> str:
     """What tells the clusters apart, and what does not."""
-    relevance, names = model.relevance.values, [str(name) for name in model.variables]
-    if np.isnan(relevance).any():
-        return "This model was saved without its relevance. Fit it again to get that."
     if model.n_clusters == 1:
         return "One cluster explains nothing."
-    order = np.argsort(-relevance, axis=None, kind="stable")[:_MOST_NAMED]
-    best = [divmod(int(at), 2) for at in order if relevance.flat[at] >= UNEXPLAINED]
+    if model.members.source == "prototypes":
+        return ""
+    figures, names = model.members.figures, [str(name) for name in model.variables]
+    shares = np.stack([figures[f"{trait}_explained"][-1] for trait in TRAITS], axis=1)
+    order = np.argsort(-shares.max(axis=1), kind="stable")[:_MOST_NAMED].tolist()
+    # Spread and tails often only follow the mean, so they must lead it clearly to be named.
+    best = [(p, int((shares[p] * [1, 0.8, 0.7, 0.7]).argmax())) for p in order]
+    best = sorted(
+        (at for at in best if shares[at] >= tuning.UNEXPLAINED), key=lambda at: -shares[at]
+    )
+    least = f"{tuning.UNEXPLAINED:.0%}"
     if not best:
-        return f"The clusters explain less than {UNEXPLAINED:.0%} of every variable."
-    parts = [f"{relevance[p, k]:.0%} of the {COMPONENTS[k]} of {names[p]}" for p, k in best]
-    line = f"The clusters explain {_joined(parts)}."
-    varies = model.weights.values.max(axis=(0, 1)) > 0
-    for k, component in enumerate(COMPONENTS):
-        if varies[k] and relevance[:, k].max() < UNEXPLAINED:
-            line += f" They explain at most {relevance[:, k].max():.0%} of any {component}."
-    idle = [name for name, row in zip(names, relevance, strict=True) if row.max() < UNEXPLAINED]
+        return f"The clusters account for less than {least} of the variation in every variable."
+    (first, share), *rest = (
+        (f"the {_NOUNS[TRAITS[k]]} of {names[p]}", shares[p, k]) for p, k in best
+    )
+    line = f"The clusters differ most in {first}, and account for {share:.0%} of its variation between objects."
+    if rest:
+        line += f" Next: {_joined([f'{what} ({share:.0%})' for what, share in rest])}."
+    idle = [name for name, row in zip(names, shares, strict=True) if row.max() < tuning.UNEXPLAINED]
     if len(idle) > 2 * _MOST_NAMED:
         idle = [f"{len(idle)} variables"]
-    return line + (f" They explain under {UNEXPLAINED:.0%} of {_joined(idle)}." if idle else "")
+    return line + (f" They account for under {least} of {_joined(idle)}." if idle else "")
+
+
+def size_line(model: FittedModel) -> str:
+    """Says so if each prototype is much like the others times a factor. Otherwise it is empty."""
+    figures = model.members.figures
+    explained = np.maximum(figures["mean_explained"][-1], figures["spread_explained"][-1])
+    telling = explained >= tuning.UNEXPLAINED
+    is_amount = (figures["p5"][-1] >= 0) & (figures["mean"][-1] > 0)
+    if not telling.any() or not is_amount[telling].all() or any(relations_of(model.prototypes)):
+        return ""
+    points = model.quadrature.embed(model.prototypes.values[:, telling])
+    points = (points / figures["mean"][-1, telling, None]).reshape(len(points), -1)
+    middle = model.shares @ points
+    factors = points @ middle / max(middle @ middle, tuning.TINY)
+    left, whole = (
+        model.shares @ ((points - x) ** 2).sum(axis=1) for x in (np.outer(factors, middle), middle)
+    )
+    if (
+        left > (1 - tuning.ONLY_SIZE) * whole
+        or factors.max() < tuning.LEAST_SIZE_RATIO * factors.min()
+    ):
+        return ""
+    return (
+        "The clusters only order the objects by size: each is much like the others, times a factor. "
+        "To cluster by behaviour, use daskwfcm.relative(q), or --relative own or --relative peers."
+    )
+
+
+def following_line(model: FittedModel) -> str:
+    if model.members.follows is None:
+        return ""
+    name, purity = model.members.follows
+    return (
+        f"The clusters follow {name}: {purity:.0%} of the objects share it with most of their "
+        f"cluster. If {name} is not what you are after, compare each object with its peers "
+        f"(--relative peers --by {name})."
+    )
+
+
+def caution_lines(model: FittedModel) -> list[str]:
+    """What the clusters may only be a sign of."""
+    return [line for line in (size_line(model), following_line(model)) if line]
 
 
 def choice_lines(model: FittedModel) -> list[tuple[str, str]]:
@@ -84,124 +147,126 @@ def choice_lines(model: FittedModel) -> list[tuple[str, str]]:
 
 
 def compression_note(model: FittedModel) -> str:
+    """For views of the prototypes. The members' numbers are never compressed."""
     if not model.compressed:
         return ""
     return (
-        f"For {_joined([str(name) for name in model.compressed])}, relevance and averages are "
-        "taken on a compressed scale. The figures are in your units, but describe a typical "
-        "object: extreme ones move them less than they move a plain average."
+        f"For {_joined([str(name) for name in model.compressed])}, the prototypes and the relevance "
+        "are taken on a compressed scale, on which extreme objects count for less."
     )
+
+
+def counting_note(model: FittedModel) -> str:
+    """What the sizes and the other numbers are."""
+    members = model.members
+    if members.source == "prototypes":
+        return (
+            "This model was saved without its members' numbers, so sizes sum memberships and the "
+            "other numbers describe prototypes. daskwfcm.findings(model, q) gives the members' own."
+        )
+    note = "Sizes count the objects with each label, and the other numbers describe their readings."
+    if members.weighted:
+        note += " Shares and those numbers are weighted by the sample weights."
+    if members.source == "sample":
+        note += " All are estimated from a sample; daskwfcm.findings(model, q) gives exact ones."
+    return note
+
+
+def size_text(model: FittedModel, cluster: int) -> str:
+    members = model.members
+    count, share = members.objects[cluster], members.shares[cluster]
+    percent = "under 1%" if 0 < share < 0.005 else f"{share:.0%}"
+    if members.source == "prototypes":
+        return f"memberships add up to {count:,}, {percent}"
+    about = "about " if members.source == "sample" else ""
+    return f"{about}{counted(count, 'object')}, {percent}" + (
+        " by weight" if members.weighted else ""
+    )
+
+
+def cluster_clauses(model: FittedModel, cluster: int) -> list[str]:
+    """What sets a cluster apart, with a clause for each variable."""
+    if model.n_clusters == 1 or not model.members.shares[cluster]:
+        return ["all objects" if model.n_clusters == 1 else "no object has this label"]
+    units, told = unit_texts(model.prototypes), dict[str, list[str]]()
+    for trait in traits_of_cluster(model.members, cluster):
+        subject = "its windows" if trait.kind == "count" else str(model.variables[trait.variable])
+        told.setdefault(subject, []).append(_predicate(trait, units[trait.variable]))
+    if not told and model.members.figures["lacks_readings"].any():
+        return ["its windows have the usual number of readings"]
+    return [f"{name} {' and '.join(parts)}" for name, parts in told.items()] or [
+        "nothing sets it apart"
+    ]
 
 
 def cluster_lines(model: FittedModel) -> list[str]:
-    """For each cluster, how its prototype differs from that of all objects, largest first."""
-    if model.n_clusters == 1:
-        return ["all objects"]
-    quadrature, centers = model.quadrature, model.centers
-    shares = model.shares[:, None, None]
-    middle = (shares * centers).sum(axis=0)
-    overall = model.compression.undo(quadrature.restore(middle))
-    squares = component_squares(centers - middle)
-    between = (shares * squares).sum(axis=0)
-    relevance = model.relevance.values
-    if np.isnan(relevance).any():  # the weights are the next best guide
-        weighted = (shares * model.metric * squares).sum(axis=0)
-        relevance = weighted / (weighted.max() or 1)
-    # All objects' dispersion is that between the clusters divided by the relevance.
-    deviations = np.sqrt(relevance * squares / np.where(between > 0, between, np.inf))
-    means = centers[:, int(relevance[:, 0].argmax()), -1]
-    inside = (means > means.min()) & (means < means.max()) & (relevance[:, 0].max() >= UNEXPLAINED)
-    lines = []
-    for prototype, own, is_inside in zip(model.prototypes.values, deviations, inside, strict=True):
-        pairs = np.stack([prototype, overall], axis=1)
-        if own.max() < _NOTABLE and is_inside:
-            lines.append(_middle_line(model, pairs, int(relevance[:, 0].argmax())))
-        else:
-            lines.append(_cluster_line(model, pairs, own))
-    return lines
+    return ["; ".join(cluster_clauses(model, i)) for i in range(model.n_clusters)]
 
 
-def _middle_line(model: FittedModel, pairs: np.ndarray, p: int) -> str:
-    """A cluster that is set apart only by lying between others in variable ``p``."""
+def _predicate(trait: Trait, unit: str) -> str:
+    figures = against(trait.own, trait.overall, "" if trait.kind == "count" else unit) + " overall"
+    if trait.kind == "count":
+        return (
+            f"lack readings (they have {figures}), so their values may only show which are absent"
+        )
+    if trait.kind == "middle":
+        return f"lies between the other clusters (mean {figures})"
+    if trait.kind == "mean":
+        return f"is {'higher' if trait.is_high else 'lower'} (mean {figures})"
+    if trait.kind == "spread":
+        more = "more" if trait.is_high else "less"
+        return f"varies {more} within objects (standard deviation {figures})"
+    level = TAIL if trait.kind == "lower_tail" else 1 - TAIL
     return (
-        f"near the average in everything; {model.variables[p]} lies between the other clusters "
-        f"({_means(model, p, pairs[p])})"
+        f"has a {'longer' if trait.is_high else 'shorter'} {_NOUNS[trait.kind]} (from the median "
+        f"to the {level:.0%} quantile {figures})"
     )
 
 
-def _cluster_line(model: FittedModel, pairs: np.ndarray, deviations: np.ndarray) -> str:
-    """``pairs`` (P, 2, Q) holds a prototype and that of all objects.
-
-    ``deviations`` (P, 2) is the distance between the two, in standard deviations.
-    """
-    largest = deviations.max()
-    if not largest:
-        return "the same as all objects together"
-    notable = deviations >= min(_NOTABLE, largest)
-    clauses = []
-    for p in np.argsort(-deviations.max(axis=1), kind="stable")[:_MOST_TRAITS].tolist():
-        if notable[p].any():
-            traits = _traits(model, p, pairs[p])
-            told = [trait for trait, worth in zip(traits, notable[p], strict=True) if worth]
-            clauses.append(f"{model.variables[p]} {' and '.join(told)}")
-    return ("" if largest >= _NOTABLE else "near the average in everything; ") + "; ".join(clauses)
-
-
-def _typical(model: FittedModel, p: int) -> str:
-    return "typical " if model.compression.compressed[p] else ""
-
-
-def _means(model: FittedModel, p: int, pair: np.ndarray) -> str:
-    unit = unit_texts(model.prototypes)[p]
-    return f"{_typical(model, p)}mean {_against(model.quadrature.mean_and_spread(pair)[0], unit)}"
-
-
-def _traits(model: FittedModel, p: int, pair: np.ndarray) -> Iterator[str]:
-    """How the first of two distributions of variable ``p`` differs: in location, then in shape."""
-    unit = unit_texts(model.prototypes)[p]
-    means, spreads = model.quadrature.mean_and_spread(pair)
-    yield f"is {'higher' if means[0] > means[1] else 'lower'} ({_means(model, p, pair)})"
-    shape = component_squares(model.quadrature.embed(pair[0] - pair[1]))[1]
-    # The shape distance is the squared gap in spread, plus a term for all else.
-    if (spreads[0] - spreads[1]) ** 2 >= shape / 2:
-        more = "more" if spreads[0] > spreads[1] else "less"
-        figures = f"{_typical(model, p)}standard deviation {_against(spreads, unit)}"
-        yield f"varies {more} within objects ({figures})"
-        return
-    ends = np.array([np.interp([_TAIL, 1 - _TAIL], model.levels, row) for row in pair])
-    reaches = np.abs(ends - means[:, None])
-    side = int(np.abs(reaches[0] - reaches[1]).argmax())
-    length = "longer" if reaches[0, side] > reaches[1, side] else "shorter"
-    yield (
-        f"has a {length} {('lower', 'upper')[side]} tail (from the mean to the "
-        f"{(_TAIL, 1 - _TAIL)[side]:.0%} quantile {_against(reaches[:, side], unit)})"
-    )
-
-
-def _against(values: np.ndarray, unit: str) -> str:
+def against(own: float, other: float, unit: str) -> str:
     """Two numbers, with enough digits to show their difference."""
-    gap = abs(values[0] - values[1])
-    digits = 2 + int(np.clip(np.ceil(np.log10(np.abs(values).max() / gap)), 1, 10)) if gap else 3
-    own, overall = (number(0 if abs(value) < gap / 1e3 else value, digits) for value in values)
-    return f"{own} {unit}".rstrip() + f" against {overall} overall"
+    gap, size = abs(own - other), max(abs(own), abs(other))
+    digits = 2 + int(np.clip(np.ceil(np.log10(size / gap)), 1, 10)) if gap > 0 else 3
+    first, second = (number(0 if abs(x) < gap / 1e4 else x, digits) for x in (own, other))
+    return f"{first} {unit}".rstrip() + f" against {second}"
 
 
 def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def findings_lines(model: FittedModel) -> list[str]:
-    """All of the above but the reasons, with one thought on each line."""
-    lines = [
-        f"{model.n_objects:,} objects in {counted(model.n_clusters, 'cluster')}.",
-        verdict_line(model),
-        relevance_line(model),
-    ]
-    for i, (share, line) in enumerate(zip(model.shares, cluster_lines(model), strict=True)):
-        lines.append(f"Cluster {i} ({share:.0%}): {line}.")
+def count_line(model: FittedModel) -> str:
+    members = model.members
+    total = sum(members.objects) + members.noise if members.source == "all" else model.n_objects
+    about = "about " if members.source == "sample" else ""
+    noise = f", of which {about}{members.noise:,} are noise and in none" if members.noise else ""
+    return f"{total:,} objects in {counted(model.n_clusters, 'cluster')}{noise}."
+
+
+def trust_lines(model: FittedModel) -> list[str]:
+    """How far the clusters can be trusted. Gaps in sampling noise mean nothing."""
+    verdict = "" if model.members.is_chance and model.verdict == GROUPED else verdict_line(model)
+    lines = [verdict, chance_line(model)]
+    return [line for line in (lines[::-1] if model.members.is_chance else lines) if line]
+
+
+def choices_line(model: FittedModel) -> str:
     chosen = "; ".join(value for value, _ in choice_lines(model))
     others = alternatives(model.shortlist)
-    if model.reasons:
-        also = f" Also plausible: {' or '.join(others)} clusters." if others else ""
-        lines.append(f"Chosen: {chosen}.{also}")
-    return [line for line in (*lines, compression_note(model)) if line]
+    also = f" Also plausible: {' or '.join(others)} clusters." if others else ""
+    return f"Chosen: {chosen}.{also}" if model.reasons else ""
+
+
+def cluster_sentences(model: FittedModel) -> list[str]:
+    return [
+        f"Cluster {i}, “{name}” ({size_text(model, i)}): {line}."
+        for i, (name, line) in enumerate(zip(model.names, cluster_lines(model), strict=True))
+    ]
+
+
+def findings_lines(model: FittedModel) -> list[str]:
+    """All of the above but the reasons, with one thought on each line."""
+    lines = [*trust_lines(model), relevance_line(model), *caution_lines(model)]
+    lines.insert(model.members.is_chance and model.n_clusters > 1, count_line(model))
+    lines += [*cluster_sentences(model), counting_note(model), choices_line(model)]
+    return [line for line in lines if line]

@@ -6,23 +6,55 @@ import xarray as xr
 
 from daskwfcm.data.arguments import whole_number
 from daskwfcm.data.coordinates import labels_at
-from daskwfcm.data.dimensions import CLUSTER, VARIABLE, Data
+from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME, VARIABLE, Data, SampleWeight
 from daskwfcm.display.words import findings_lines
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
 from daskwfcm.estimator import WassersteinFCM, fitted_model
+from daskwfcm.evaluation.profile import examples_of, take_census, with_members
 from daskwfcm.fit.predictions import Prediction
 from daskwfcm.reductions import ranking
 
 
-def findings(model: WassersteinFCM) -> str:
-    """What the model found, in a few lines of plain words to print.
+def findings(
+    model: WassersteinFCM, q: Data | None = None, sample_weight: SampleWeight = None
+) -> str:
+    """Say what the model found, in a few lines of plain words to print.
 
-    They say whether the clusters are groups, what tells them apart, what sets each one apart,
-    and what was chosen from the data.
+    They say how far the clusters can be trusted, what tells them apart, and what sets each apart.
+    The numbers describe the readings of the objects that have each label.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data, optional
+        Describe these objects, in one read. Without it, the numbers are those of the fit, which
+        estimates them from its sample if the data is large.
+    sample_weight : array or str, optional
+        With ``q``, a weight for each object, or the name of a coordinate.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> dw.findings(dw.cluster(q, 3, random_state=0)).splitlines()[0]
+    '300 objects in 3 clusters.'
     """
-    return "\n".join(findings_lines(fitted_model(model)))
+    fitted = fitted_model(model)
+    if q is not None:
+        prediction = Prediction.of(fitted, q)
+        census = take_census(prediction, prediction.quantiles, sample_weight)
+        fitted = with_members(
+            fitted, census, examples_of(prediction, census), sample_weight is not None
+        )
+    elif sample_weight is not None:
+        raise InputError("sample_weight weighs the objects of q. Give q too, or leave it out.")
+    return "\n".join(findings_lines(fitted))
 
 
 def summary(model: WassersteinFCM) -> pd.DataFrame:
@@ -46,6 +78,7 @@ def summary(model: WassersteinFCM) -> pd.DataFrame:
         "shape_relevance": np.tile(fitted.relevance.values[:, 1], fitted.n_clusters),
         "location_weight": weights[..., 0].ravel(),
         "shape_weight": weights[..., 1].ravel(),
+        CLUSTER_NAME: np.repeat(fitted.names, len(rows[1])),
     }
     table = pd.DataFrame(columns, pd.MultiIndex.from_product(rows, names=[CLUSTER, VARIABLE]))
     table.attrs["verdict"] = fitted.verdict
@@ -72,6 +105,7 @@ def _ranked(model: WassersteinFCM, q: Data, n: int, typical: bool) -> pd.DataFra
     table = pd.DataFrame(rows)
     unused = table.columns[4:] if typical else ["distance", "runner_up_distance"]
     table = table.drop(columns=unused)
+    table[CLUSTER_NAME] = prediction.model.names_of(rows["cluster"])
     return labels_at(quantiles.objects, rows["position"], taken=list(table)).join(table)
 
 

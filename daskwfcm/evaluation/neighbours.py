@@ -10,7 +10,7 @@ import xarray as xr
 
 from daskwfcm.data.arguments import whole_number
 from daskwfcm.data.coordinates import labels_at, object_coordinates, positions_of
-from daskwfcm.data.dimensions import Data
+from daskwfcm.data.dimensions import CLUSTER_NAME, Data
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.display.style import unit_texts
 from daskwfcm.engine.blocks import Blocks
@@ -133,6 +133,7 @@ def similar(model: WassersteinFCM, q: Data, to: OneObject, n: int = 10) -> pd.Da
         "given_value": _figures(fitted, target)[0, variable, component],
         "units": np.array(unit_texts(fitted.prototypes))[variable],
     }
+    columns[CLUSTER_NAME] = fitted.names_of(np.asarray(columns["cluster"]))
     return labels_at(quantiles.objects, rows["position"], taken=columns).assign(**columns)
 
 

@@ -53,7 +53,7 @@ def stability(
             quantiles, blocks, progress, n_clusters=c, missing=options.missing, seed=seed
         )
         raw = Setting.of(quantiles, read.plan, read.survey, np.isfinite(kernel.noise), thread_map)
-        setting = raw.compressed(fitted.compression)
+        setting = replace(raw.compressed(fitted.compression), constant=~fitted.counted)
         problem = setting.problem(options, c, fitted.m, fitted.weighting)
         problem = replace(problem, scale=fitted.scale.values, noise=kernel.noise)
         solution = Solution(kernel.centers, fitted.weights.values)

@@ -9,6 +9,11 @@ from daskwfcm.fit.stages import SolvedProblem
 from daskwfcm.method.distances import COMPONENTS, squared_distances
 from daskwfcm.solver import switches, tuning
 
+SAMPLING_NOISE = (
+    "The objects differ only about as much as independent samples of their size would, so the "
+    "clusters are probably sampling noise. Give each object more readings, or try other variables."
+)
+
 
 def _components(flagged: np.ndarray, variables: list[Hashable]) -> str:
     return "; ".join(

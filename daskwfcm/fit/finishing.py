@@ -1,16 +1,21 @@
 """From a solved problem to a fitted model: numbered clusters, the user's units, and labels."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
 from daskwfcm.data.dimensions import CLUSTER, COMPONENT, QUANTILE, VARIABLE
-from daskwfcm.errors import warn
+from daskwfcm.errors import FindingWarning, warn
 from daskwfcm.fit import diagnostics
+from daskwfcm.fit.members import Examples, Members
 from daskwfcm.fit.model import ARRAYS, FittedModel
 from daskwfcm.fit.options import GivenPrototypes, Parameters
 from daskwfcm.fit.stages import SolvedProblem
+from daskwfcm.fit.traits import computed_names
 from daskwfcm.method.distances import COMPONENTS, component_squares
+from daskwfcm.reductions.pooling import Pool
 from daskwfcm.solver.gaps import count_groups
 
 
@@ -22,6 +27,36 @@ def _order(solved: SolvedProblem) -> np.ndarray:
     keys = np.hstack([centers[..., -1], component_squares(centers)[..., 1]])
     varying = solved.problem.variance.T.ravel() > 0
     return np.lexsort((keys * varying).T[::-1])
+
+
+def _members(solved: SolvedProblem, order: np.ndarray) -> Members:
+    """The members' numbers from the sample, which is all the objects unless they are many."""
+    setting, problem, known = solved.setting, solved.problem, solved.background
+    survey, weights = setting.survey, setting.sample.sample_weights
+    labels = np.append(np.argsort(order), -1)[
+        setting.sample.labels(problem, solved.descent.solution)
+    ]
+    pool = Pool.of(
+        setting.quantiles.levels, survey.values, known.counts, weights, labels, len(order)
+    )
+    noise, *objects = np.bincount(labels + 1, weights / survey.sample_weights, len(order) + 1)
+    return Members.of(
+        replace(pool, objects=np.array(objects)),
+        Examples(survey.values, known.counts, weights, labels, known.coords, known.are_windows),
+        problem.quadrature,
+        problem.variance > 0,
+        noise=round(noise),
+        weighted=known.weighted,
+        source="all" if survey.complete else "sample",
+    )
+
+
+def _names(members: Members, solved: SolvedProblem) -> tuple[str, ...]:
+    """Names that the user gave survive a refit. The others describe the new clusters."""
+    init, names = solved.options.init, computed_names(members, solved.setting.quantiles.variables)
+    given = {} if isinstance(init, str) else init.names
+    free = (f"{name} ({i})" if name in given.values() else name for i, name in enumerate(names))
+    return tuple(given.get(i, name) for i, name in enumerate(free))
 
 
 def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> FittedModel:
@@ -48,9 +83,11 @@ def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> Fi
             COMPONENT: np.array(COMPONENTS),
         },
     )
-    init = solved.options.init
+    init, members = solved.options.init, _members(solved, order)
     model = FittedModel(
         **{name: arrays[name] for name in ARRAYS},
+        members=members,
+        names=_names(members, solved),
         m=problem.m,
         weighting=choices.weighting,
         compression=setting.compression,
@@ -71,6 +108,8 @@ def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> Fi
     )
     for caution in about_data:
         warn(caution)
+    if members.is_chance and model.n_clusters > 1:
+        warn(diagnostics.SAMPLING_NOISE, FindingWarning)
     if not model.converged:
         warn(
             f"{which}The fit did not converge to tol={solved.options.tol:g} in {model.n_iter} "

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
+from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME, QUANTILE, VARIABLE
+from daskwfcm.fit.members import STORED, Members
+from daskwfcm.fit.traits import checked_names, computed_names
 from daskwfcm.method.compression import Compression
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.solver.shortlist import Entry
@@ -40,6 +42,8 @@ class FittedModel:
     weight_power: float  # distances use the weights to this power
     noise_distance: float | None
     groups: int | None  # of clusters, that gaps part; None in a model of format 1
+    members: Members
+    names: tuple[str, ...]
     # How it was fitted.
     parameters: Mapping[str, Any]  # the estimator's, with "prototypes" for an init that was given
     init_prototypes: np.ndarray | None
@@ -65,6 +69,7 @@ class FittedModel:
             elif isinstance(value, Mapping):
                 value = MappingProxyType(dict(value))
             object.__setattr__(self, field.name, value)
+        object.__setattr__(self, "names", checked_names(self.names, self.n_clusters))
 
     @property
     def n_clusters(self) -> int:
@@ -104,6 +109,26 @@ class FittedModel:
         return sizes / (sizes.sum() or 1)
 
     @property
+    def counted(self) -> np.ndarray:
+        """(P, 2) whether each component counts. A constant one does not."""
+        return np.asarray(self.weights.values.max(axis=0) > 0)
+
+    @property
+    def given_names(self) -> dict[int, str]:
+        """The names that the user chose, by cluster."""
+        computed = computed_names(self.members, self.variables)
+        return {i: name for i, name in enumerate(self.names) if name != computed[i]}
+
+    @property
+    def cluster_coords(self) -> xr.Coordinates:
+        names = (CLUSTER, np.array(self.names))
+        return xr.Coordinates({CLUSTER: self.prototypes[CLUSTER].values, CLUSTER_NAME: names})
+
+    def names_of(self, labels: np.ndarray) -> np.ndarray:
+        """The name for each label, and an empty text for −1."""
+        return np.asarray(np.array([*self.names, ""])[labels])
+
+    @property
     def compressed(self) -> list[Hashable]:
         return [self.variables[p] for p in np.flatnonzero(self.compression.compressed)]
 
@@ -136,16 +161,18 @@ class FittedModel:
         if not isinstance(parameters["compress"], str):
             parameters["compress"] = self.compressed or False
         facts = {name: getattr(self, name) for name in (*_STORED_FACTS, *FINDINGS)}
-        account = {
+        account: dict[str, object] = {
             "reasons": dict(self.reasons),
             "shortlist": list(self.shortlist),
             "cautions": list(self.cautions),
         }
+        stored[STORED], account[STORED] = self.members.to_stored()
+        stored = stored.assign_coords(self.cluster_coords)
         return stored.assign_attrs(parameters=parameters, fit=facts, account=account)
 
     @classmethod
     def from_dataset(cls, stored: xr.Dataset) -> "FittedModel":
-        """What a model of format 1 lacks is filled in: no compression, and no account."""
+        """What older models lack is filled in: members, and in format 1 also the account."""
         parameters = {"compress": False, **stored.attrs["parameters"]}
         facts = {"weighting": parameters["weighting"], "groups": None, **stored.attrs["fit"]}
         account = stored.attrs.get("account", {})
@@ -160,11 +187,21 @@ class FittedModel:
             )
         if parameters["max_weight"] is None:
             parameters["max_weight"] = np.inf
+        if STORED in stored:
+            members = Members.from_stored(stored[STORED], account[STORED])
+            names = tuple(stored[CLUSTER_NAME].values.tolist())
+            stored = stored.drop_vars(CLUSTER_NAME)
+        else:
+            sizes, relevance = stored["cluster_sizes"].values, stored["relevance"].values
+            members = Members.of_prototypes(stored["prototypes"], sizes, relevance)
+            names = computed_names(members, stored[VARIABLE].values.tolist())
         given = stored.get("init_prototypes")
         arrays: dict[str, Any] = {name: stored[name] for name in ARRAYS}
         return cls(
             **arrays,
             **{name: facts[name] for name in _STORED_FACTS},
+            members=members,
+            names=names,
             parameters=parameters,
             init_prototypes=None if given is None else given.values,
             history=stored["history"].values,

@@ -1,7 +1,7 @@
 """The estimator's options, checked before any data is read."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Final, TypeAlias, get_args
 
 import numpy as np
@@ -49,13 +49,15 @@ class GivenPrototypes:
 
     prototypes: np.ndarray
     weights: np.ndarray | None = None
+    names: Mapping[int, str] = field(default_factory=dict)  # The user gave these.
 
     @classmethod
     def checked(
         cls, given: FittedModel | Data | ArrayLike, parameters: Parameters, data: Quantiles
     ) -> "GivenPrototypes":
-        weights = None
+        weights, names = None, {}
         if isinstance(given, FittedModel):
+            names = given.given_names
             same_units = ("constraint", "standardize", "compress")
             if all(np.array_equal(given.parameters[k], parameters[k]) for k in same_units):
                 weights = given.weights
@@ -74,9 +76,8 @@ class GivenPrototypes:
                 f"init must be a name, a fitted model, or prototypes of shape (n_clusters, "
                 f"{shape[0]}, {shape[1]}) whose quantiles are finite and never decrease."
             )
-        return cls(
-            values, None if weights is None else weights.sel({VARIABLE: data.variables}).values
-        )
+        ordered = None if weights is None else weights.sel({VARIABLE: data.variables}).values
+        return cls(values, ordered, names)
 
 
 @dataclass(frozen=True)

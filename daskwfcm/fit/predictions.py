@@ -1,5 +1,6 @@
 """Apply a fitted model to data, lazily if the data is lazy."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -64,10 +65,23 @@ class Prediction:
             raise
 
     def _by_cluster(self, values: Array, name: str) -> xr.DataArray:
-        return self.quantiles.wrap(values, name, {CLUSTER: self.model.prototypes[CLUSTER].values})
+        return self.quantiles.wrap(values, name, {CLUSTER: self.model.cluster_coords})
 
     def labels(self) -> xr.DataArray:
-        return self.quantiles.wrap(self._map(assignment.labels, (), np.int32), "labels")
+        return self._flagged(self._map(assignment.labels, (), np.int32))
+
+    def _flagged(self, labels: Array) -> xr.DataArray:
+        """The labels, with the attributes by which CF says what each stands for."""
+        words = [
+            re.sub(r"[^\w.+@-]+", "_", name, flags=re.ASCII).strip("_") for name in self.model.names
+        ]
+        if not all(words) or len({"none", *words}) <= len(words):
+            words = [f"cluster_{i}_{word}".rstrip("_") for i, word in enumerate(words)]
+        return self.quantiles.wrap(labels, "labels").assign_attrs(
+            long_name="cluster",
+            flag_values=np.arange(-1, len(words), dtype=np.int32),
+            flag_meanings=" ".join(["none", *words]),
+        )
 
     def distances(self) -> xr.DataArray:
         distances = self._map(assignment.distances, (self.model.n_clusters,), np.float64)
@@ -90,7 +104,7 @@ class Prediction:
             labels = shares.map_blocks(labels_of, drop_axis=1, meta=np.empty(0, np.int32))
         arrays = {
             "memberships": self._by_cluster(shares[:, :-1], "memberships"),
-            "labels": self.quantiles.wrap(labels, "labels"),
+            "labels": self._flagged(labels),
         }
         if noise or self.model.noise_distance is not None:
             arrays["noise"] = self.quantiles.wrap(shares[:, -1], "noise")

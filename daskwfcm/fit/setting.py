@@ -26,6 +26,7 @@ class Setting:
     survey: Survey
     compression: Compression
     sample: Sample  # compressed
+    constant: np.ndarray | bool = False  # (P, 2) what is left out although it varies a little
 
     @classmethod
     def of(
@@ -58,7 +59,10 @@ class Setting:
     def compressed(self, compression: Compression) -> "Setting":
         """This setting, which must have no compression yet, with one."""
         values = compress(compression, self.sample.values, self.float32_products)
-        return replace(self, compression=compression, sample=replace(self.sample, values=values))
+        # On a compressed scale, skew alone moves the mean.
+        constant = self.constant & ~compression.compressed[:, None]
+        sample = replace(self.sample, values=values)
+        return replace(self, compression=compression, sample=sample, constant=constant)
 
     def problem(self, options: Options, n_clusters: int, m: float, weighting: str) -> Problem:
         """The problem with no noise cluster. The last three arguments overrule ``options``."""
@@ -71,6 +75,7 @@ class Setting:
         variance = variance_beyond_rounding(ordinary, rounding)
         # A component in which only outliers differ still counts.
         variance = np.where(variance > 0, variance, variance_beyond_rounding(overall, rounding))
+        variance = np.where(self.constant, 0.0, variance)
         scale = np.sqrt(variance.sum(axis=1)) if options.standardize else np.zeros(len(variance))
         return Problem(
             self.quadrature,

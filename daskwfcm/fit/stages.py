@@ -9,6 +9,7 @@ import numpy as np
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.blocks import Array, Blocks, threads
 from daskwfcm.engine.progress import Progress
+from daskwfcm.fit.background import Background, kept_blocks
 from daskwfcm.fit.choosing import Chooser
 from daskwfcm.fit.first_read import require_objects, take_survey
 from daskwfcm.fit.options import Choices, GivenPrototypes, Options
@@ -18,6 +19,7 @@ from daskwfcm.kernel.fused import Kernel, embed
 from daskwfcm.kernel.sums import Sums
 from daskwfcm.method.compression import Compression
 from daskwfcm.solver import tuning
+from daskwfcm.solver.chance import constant_locations
 from daskwfcm.solver.descent import Descent
 from daskwfcm.solver.outliers import automatic_noise
 from daskwfcm.solver.passes import PassPlan, merge_passes, pass_block
@@ -36,6 +38,7 @@ class SolvedProblem:
     descent: Descent
     converged: bool
     passes: int
+    background: Background
 
 
 def _init(problem: Problem, options: Options, compression: Compression) -> str | Solution:
@@ -137,7 +140,7 @@ def fit_all(
     most = max(2 if isinstance(each.n_clusters, str) else each.n_clusters for each in options)
     require_objects(most, len(quantiles))
     saved, shared = checkpoint.load() if checkpoint else None, options[0]
-    with Blocks.of(quantiles.values, sample_weights).kept() as blocks, threads() as thread_map:
+    with kept_blocks(quantiles, sample_weights) as (blocks, held), threads() as thread_map:
         so_far = saved or take_survey(
             quantiles,
             blocks,
@@ -152,6 +155,9 @@ def fit_all(
         raw = Setting.of(
             quantiles, so_far.plan, so_far.survey, shared.noise is not None, thread_map
         )
+        background = Background.of(held, so_far.survey.positions, sample_weights is not None)
+        fixed = constant_locations(quantiles.levels, so_far.survey.values, background.counts)
+        raw = replace(raw, constant=np.outer(fixed, [True, False]))
         setting, choices = _settle(raw, options, so_far, progress)
         so_far.choices = choices[0]
         progress.stage("Restarts", len(options) * (2 * tuning.SWAP_ROUNDS + 1), unit="round")
@@ -166,6 +172,8 @@ def fit_all(
         setting, sample=replace(setting.sample, thread_map=None)
     )  # the pool has closed
     return [
-        SolvedProblem(each, chosen, setting, solver.problem, *solver.best(), so_far.passes)
+        SolvedProblem(
+            each, chosen, setting, solver.problem, *solver.best(), so_far.passes, background
+        )
         for each, chosen, solver in zip(options, choices, solvers, strict=True)
     ]

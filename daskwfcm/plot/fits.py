@@ -19,7 +19,7 @@ from matplotlib.ticker import (
 from scipy.cluster.hierarchy import dendrogram as linkage_tree
 
 from daskwfcm.display.style import cluster_color, number
-from daskwfcm.display.words import relevance_line, segmentation_note
+from daskwfcm.display.words import segmentation_note
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.evaluation.hierarchy import hierarchy
@@ -58,7 +58,7 @@ def relevance(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     fitted = fitted_model(model)
     shares = fitted.relevance.values
     if np.isnan(shares).any():
-        raise InputError(relevance_line(fitted))
+        raise InputError("This model was saved without its relevance. Fit it again to get that.")
     order = np.argsort(-shares.max(axis=1), kind="stable")[:_MOST_BARS]
     (panel,) = panels(ax, 1, (6.5, 0.9 + 0.42 * max(len(order), 2)))
     rows = np.arange(len(order))

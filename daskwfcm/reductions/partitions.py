@@ -7,9 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from daskwfcm.errors import InputError
-from daskwfcm.kernel.fused import moments
+from daskwfcm.kernel.fused import labels_of, moments
 from daskwfcm.kernel.sums import Sums, pool_sums
 from daskwfcm.method.quadrature import Quadrature
+from daskwfcm.reductions.assignment import Assignment
 from daskwfcm.reductions.faults import require_sound
 
 Key = TypeVar("Key")
@@ -39,7 +40,9 @@ class PairSums:
     table: dict[tuple[Hashable, Hashable], float]  # UᵀV, without its zeros
     left: dict[Hashable, float]  # the column sums of U
     right: dict[Hashable, float]
-    diagonal: np.ndarray  # Σ of 1, |u|², |v|² and |u|²·|v|²
+    diagonal: (
+        np.ndarray
+    )  # Σ of the weights; then of their squares times 1, |u|², |v|² and |u|²·|v|²
 
 
 def _groups(partition: np.ndarray, crisp: bool) -> tuple[list[Hashable], np.ndarray]:
@@ -53,33 +56,55 @@ def _groups(partition: np.ndarray, crisp: bool) -> tuple[list[Hashable], np.ndar
     return names.tolist(), numbers
 
 
-def _cross(u: np.ndarray, v: np.ndarray, rows: int, columns: int) -> list[np.ndarray]:
-    """Row, column and value of the entries of UᵀV."""
+def _cross(
+    u: np.ndarray, v: np.ndarray, weights: np.ndarray, rows: int, columns: int
+) -> list[np.ndarray]:
+    """Row, column and value of the entries of UᵀWV."""
     if u.ndim == v.ndim == 1:
-        cells, counts = np.unique(u * columns + v, return_counts=True)
-        return [cells // max(columns, 1), cells % max(columns, 1), counts.astype(float)]
+        cells, numbers = np.unique(u * columns + v, return_inverse=True)
+        return [cells // max(columns, 1), cells % max(columns, 1), np.bincount(numbers, weights)]
     if v.ndim == 1:
-        column, row, value = _cross(v, u, columns, rows)
+        column, row, value = _cross(v, u, weights, columns, rows)
         return [row, column, value]
     if u.ndim == 1:
-        table = np.column_stack([np.bincount(u, share, rows) for share in v.T])
+        table = np.column_stack([np.bincount(u, weights * share, rows) for share in v.T])
     else:
-        table = np.einsum("ki,kj->ij", u, v)
+        table = np.einsum("ki,k,kj->ij", u, weights, v)
     return [*np.nonzero(table), table[np.nonzero(table)]]
 
 
-def pairs_block(start: int, a: np.ndarray, b: np.ndarray, crisp: bool) -> PairSums:
+def pairs_block(
+    start: int, a: np.ndarray, b: np.ndarray, sample_weights: np.ndarray | None, crisp: bool
+) -> PairSums:
     known = _known(a, start) & _known(b, start)
+    w = np.ones(known.sum()) if sample_weights is None else sample_weights[known]
+    if (wrong := ~(np.isfinite(w) & (w >= 0))).any():
+        raise InputError(
+            f"The sample weight of the object at position {start + np.flatnonzero(known)[wrong][0]} "
+            f"is {w[wrong][0]}. Give weights that are finite, and not negative."
+        )
     (rows, u), (columns, v) = _groups(a[known], crisp), _groups(b[known], crisp)
-    entries = zip(*(part.tolist() for part in _cross(u, v, len(rows), len(columns))), strict=True)
-    sizes = [np.bincount(x).astype(float) if x.ndim == 1 else x.sum(axis=0) for x in (u, v)]
+    entries = zip(*(x.tolist() for x in _cross(u, v, w, len(rows), len(columns))), strict=True)
+    sizes = [np.bincount(x, w) if x.ndim == 1 else w @ x for x in (u, v)]
     uu, vv = (np.ones(len(x)) if x.ndim == 1 else (x * x).sum(axis=1) for x in (u, v))
     return PairSums(
         {(rows[i], columns[j]): value for i, j, value in entries},
         dict(zip(rows, sizes[0].tolist(), strict=True)),
         dict(zip(columns, sizes[1].tolist(), strict=True)),
-        np.array([len(u), uu.sum(), vv.sum(), (uu * vv).sum()]),
+        np.array([w.sum(), *(w**2 @ x for x in (np.ones(len(w)), uu, vv, uu * vv))]),
     )
+
+
+def label_pairs_block(
+    start: int,
+    values: np.ndarray,
+    by: np.ndarray,
+    sample_weights: np.ndarray | None,
+    rule: Assignment,
+) -> PairSums:
+    labels = labels_of(rule.kernel.assign(rule.prepare(start, values, sample_weights))[1])
+    weights = None if sample_weights is None else np.nan_to_num(sample_weights)
+    return pairs_block(start, labels, by, weights, True)
 
 
 def _added(tables: list[dict[Key, float]]) -> dict[Key, float]:
@@ -90,7 +115,7 @@ def _added(tables: list[dict[Key, float]]) -> dict[Key, float]:
     return total
 
 
-def merge_pairs(parts: list[PairSums], _crisp: bool) -> PairSums:
+def merge_pairs(parts: list[PairSums], _argument: object) -> PairSums:
     return PairSums(
         _added([part.table for part in parts]),
         _added([part.left for part in parts]),
@@ -101,8 +126,9 @@ def merge_pairs(parts: list[PairSums], _crisp: bool) -> PairSums:
 
 def agreement(pairs: PairSums) -> dict[str, float]:
     """Frigui's indices, over pairs of distinct objects. Counts are floats, so none overflows."""
-    count, uu, vv, uuvv = pairs.diagonal.tolist()
-    if count < 2:
+    total, own_pairs, uu, vv, uuvv = pairs.diagonal.tolist()
+    every = (total * total - own_pairs) / 2
+    if every <= 0:
         raise InputError(
             "Fewer than two objects have a value in both partitions: no pair to count."
         )
@@ -110,8 +136,8 @@ def agreement(pairs: PairSums) -> dict[str, float]:
         (sum(value * value for value in table.values()) - own) / 2
         for table, own in ((pairs.table, uuvv), (pairs.left, uu), (pairs.right, vv))
     )
-    every = count * (count - 1) / 2
     chance, differing = in_a * (in_b / every), in_a + in_b - 2 * together
+    differing = differing if differing > 1e-14 * every else 0.0  # Weights leave some rounding.
     variances = in_a * (1 - in_a / every) * in_b * (1 - in_b / every)
     return {
         "rand": 1 - differing / every,

@@ -171,6 +171,34 @@ MOST_FEATURES = 2048
 # Labels are held out in this many folds. Of each class, so many labelled objects take part in that.
 FOLDS, LABELS_GATHERED = 5, 1024
 
+# Chance
+
+# Chance is judged on at most and at least so many objects, against at least so many simulated ones.
+OBJECTS_FOR_CHANCE, LEAST_FOR_CHANCE, SIMULATED_OBJECTS = 2048, 12, 512
+# Objects are like independent samples if their variance is within these multiples of that of such
+# samples. Both limits widen by a factor of exp(the last number / √objects).
+LIKE_CHANCE, CHANCE_DOUBT = (0.7, 1.3), 4
+# Readings with a correlation of 0.8 from one to the next vary this many times as much by chance.
+NEAR_CHANCE = 9
+# Means are constant if they vary by less than so many outermost steps' share of them. Independent
+# readings give 12, and centred ones 1 to 3. Fewer levels than the second number show no tails.
+TAIL_ERRORS, LEVELS_FOR_TAIL_ERROR = 4, 16
+
+# Descriptions
+
+# Traits are ranked on this many objects.
+OBJECTS_FOR_TRAITS = 8192
+# A trait sets a cluster apart if a member exceeds another object in 70% of pairs, or in 30%.
+NOTABLE_CONTRAST = 0.4
+# That must be so many standard errors from chance, or the gap so many deviations within clusters.
+REAL_CONTRAST = 3
+# A window lacks readings below this share of what a quarter of all reach. February is above it.
+FULL_WINDOW = 0.9
+# Clusters follow a coordinate if they explain this share of what its commonest value does not.
+FOLLOWING = 0.9
+# They only order by size if one factor each explains this share, and the factors span so much.
+ONLY_SIZE, LEAST_SIZE_RATIO = 0.9, 1.5
+
 # Warnings
 
 # Nearly all is noise when the clusters hold less than this share of what the noise cluster does.

@@ -32,7 +32,13 @@ from daskwfcm.storage.write import (
 )
 
 MODEL_ARRAYS = ("prototypes", "weights", "scale", "cluster_sizes", "history")
-OPTIONAL_ARRAYS = ("init_prototypes", "relevance", "compression_median", "compression_width")
+OPTIONAL_ARRAYS = (
+    "init_prototypes",
+    "relevance",
+    "compression_median",
+    "compression_width",
+    "members",
+)
 # This attribute of a result has the version of the quantile store whose objects it took last.
 ASSIGNED = "daskwfcm_assigned"
 # A model store with this attribute holds a classifier.
