@@ -9,6 +9,9 @@ ENDS = ("last_total", "last_total_time", "last_total_fell_from")
 
 # These are attributes of the coordinates along objects.
 GRID_AXIS = "grid_axis"  # A key has its axis in ``to_grid``.
+# Each key also has the names of all, as JSON: xarray copies attributes to what is computed from a
+# coordinate, and drops them from one that is assigned anew.
+GRID_KEYS = "grid_keys"
 GRID_DIMS = "grid_dims"  # Any other coordinate lists the keys that it depends on.
 # The times at which windows start say which windows those are.
 WINDOW, WINDOW_ZONE, WINDOW_CLOSED = "window", "window_timezone", "window_closed"

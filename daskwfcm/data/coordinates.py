@@ -1,5 +1,6 @@
 """Which coordinate is the time, a place or a key, and the labels of chosen objects."""
 
+import json
 import re
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from datetime import tzinfo
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.attributes import GRID_AXIS, WINDOW
+from daskwfcm.data.attributes import GRID_AXIS, GRID_KEYS, WINDOW
 from daskwfcm.data.dimensions import CLUSTER, OBJECT
 from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array, Blocks
@@ -158,23 +159,50 @@ def _rank_of(coord: xr.DataArray, names: Sequence[str]) -> int:
     return next((rank for rank, name in enumerate(names) if name in said), len(names))
 
 
+def marked_as_keys(coords: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    """The coordinates, of which those that have a grid's axis also name each other."""
+    keys = [name for name, coord in coords.items() if GRID_AXIS in coord.attrs]
+    listed = json.dumps(
+        [str(name) for name in sorted(keys, key=lambda n: coords[n].attrs[GRID_AXIS])]
+    )
+    marked = dict(coords)
+    for name in keys:
+        marked[name] = coords[name].copy(deep=False)
+        marked[name].attrs[GRID_KEYS] = listed
+    return marked
+
+
+def grid_keys(coords: Mapping[Any, Any]) -> list[Any]:
+    """The names of the coordinates that are the axes of the objects' grid, in their order."""
+    lists = [json.loads(c.attrs[GRID_KEYS]) for c in coords.values() if GRID_KEYS in c.attrs]
+    by_axis = {axis: name for axis, name in enumerate(next(iter(lists), [])) if name in coords}
+    # A key that was renamed, or that an earlier release stored, has only its axis.
+    for name, coord in coords.items():
+        if GRID_AXIS in coord.attrs and name not in by_axis.values():
+            by_axis.setdefault(coord.attrs[GRID_AXIS], name)
+    return [by_axis[axis] for axis in sorted(by_axis)]
+
+
 def _likely_times(coords: Coordinates) -> list[Hashable]:
     """The objects' time, or all that have an equal claim to be it, with the likeliest first."""
     ranks = {name: _rank_of(coord, _TIME_NAMES) for name, coord in coords.items()}
     named = [name for name in coords if ranks[name] < len(_TIME_NAMES)]
     dated = [name for name, coord in coords.items() if holds_dates(coord.variable)]
     fitting = dated or [name for name in named if coords[name].dtype.kind in "fium"]
-    axes = [n for n in fitting if GRID_AXIS in coords[n].attrs or n in coords[n].dims]
+    axes = [n for n in fitting if n in grid_keys(coords) or n in coords[n].dims]
     for choice in (axes, [name for name in fitting if name in named]):
         if len(choice) == 1:
             return choice
     return sorted(fitting, key=ranks.__getitem__)
 
 
+def _can_be_drawn(coord: xr.DataArray, axis: Axis) -> bool:
+    return coord.dtype.kind in "fiu" or (axis == "time" and holds_dates(coord.variable))
+
+
 def guess_axis(array: xr.DataArray, axis: Axis) -> xr.DataArray | None:
-    """The coordinate of the objects to draw along this axis. It holds numbers or NumPy's dates."""
-    kinds = "fiuM" if axis == "time" else "fiu"
-    coords = {n: c for n, c in object_coordinates(array).items() if c.dtype.kind in kinds}
+    """The coordinate of the objects to draw along this axis. It holds numbers or dates."""
+    coords = {n: c for n, c in object_coordinates(array).items() if _can_be_drawn(c, axis)}
     if axis == "time":
         return next((coords[name] for name in _likely_times(coords)), None)
     fitting = (coord for name, coord in coords.items() if axis_of(name, coord.variable) == axis)
@@ -195,8 +223,8 @@ def find_axis(array: xr.DataArray, axis: Axis, name: Hashable) -> xr.DataArray:
             f"The objects' coordinates are: {listing(coords) or 'none'}. {problem}: name one "
             f"with {axis}=, or add it with assign_coords."
         )
-    if coord.dtype.kind not in ("fiuM" if axis == "time" else "fiu"):
-        wanted = "numbers or datetime64 dates" if axis == "time" else "numbers"
+    if not _can_be_drawn(coord, axis):
+        wanted = "numbers or dates" if axis == "time" else "numbers"
         raise InputError(
             f"The coordinate {coord.name!r} holds {coord.dtype}, but {axis}= needs {wanted}. "
             "Convert it, or name another."
@@ -245,10 +273,10 @@ def find_keys(coords: Coordinates, time: Hashable, given: Keys) -> list[Hashable
     across = [name for name, coord in others.items() if coord.dims == (name,) != along]
     if across or time in along:
         return across
-    if GRID_AXIS in coords[time].attrs:
-        axes = [name for name in others if GRID_AXIS in others[name].attrs]
-        if len(axes) >= coords[time].attrs[GRID_AXIS]:  # Otherwise a key has lost its mark.
-            return sorted(axes, key=lambda name: others[name].attrs[GRID_AXIS])
+    axes = grid_keys(coords)
+    # Where there are fewer axes than the time's own number, a key has lost its mark.
+    if time in axes and len(axes) > coords[time].attrs.get(GRID_AXIS, 0):
+        return [name for name in axes if name != time]
     index = coords[time].indexes.get(along[0])
     if isinstance(index, pd.MultiIndex) and time in index.names:
         return [name for name in index.names if name != time]
@@ -316,7 +344,7 @@ def stored_keys(along: Mapping[str, StoredCoordinate], levels: Sequence[str]) ->
     """
     times = [name for name in along if "calendar" in along[name].attrs]
     keys = (
-        [name for name in along if GRID_AXIS in along[name].attrs]
+        [name for name in along if name in grid_keys(along)]
         or list(levels)
         or [name for name in along if name == OBJECT]
         or [name for name in along if along[name].dtype.kind != "f"]

@@ -111,7 +111,3 @@ def _without_negative_zeros(sample_weights: Array) -> Array:
     largest = float(np.where(np.isfinite(sample_weights), sample_weights, 0.0).max())
     rounded = (sample_weights < 0) & (sample_weights >= -_WEIGHT_ROUNDING * largest)
     return np.where(rounded, 0.0, sample_weights)
-
-
-def _text(value: object) -> str:
-    return str(value) if isinstance(value, pd.Timestamp) else repr(value)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import DERIVED, GRID_AXIS
 from daskwfcm.data.backing import with_plain_values
-from daskwfcm.data.coordinates import labels_at, object_coordinates
+from daskwfcm.data.coordinates import labels_at, marked_as_keys, object_coordinates
 from daskwfcm.data.dimensions import (
     OBJECT,
     QUANTILE,
@@ -157,6 +157,7 @@ class Quantiles:
                 along[name] = xr.Variable((OBJECT, *rest), flatten(flat, sizes, rest), coord.attrs)
                 if name in sizes and len(sizes) > 1:
                     along[name].attrs[GRID_AXIS] = self.object_dims.index(name)
+        along = marked_as_keys(along) if len(sizes) > 1 else along
         if len(sizes) == 1 and self.object_dims[0] in along:
             along[OBJECT] = along[self.object_dims[0]]
         indexed = len(sizes) == 1 and self.object_dims[0] in source.xindexes
@@ -253,3 +254,7 @@ class Quantiles:
     def sample_weights(self, sample_weight: SampleWeight) -> Array | None:
         """(N,) float64 sample weights, from an array or a coordinate's name; None for None."""
         return sample_weights_of(self.source, self.object_sizes, sample_weight)
+
+
+def _text(value: object) -> str:
+    return str(value) if isinstance(value, pd.Timestamp) else repr(value)

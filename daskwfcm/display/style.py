@@ -32,7 +32,7 @@ def cluster_color(cluster: int) -> str:
 
 def cluster_title(cluster: int, name: str) -> str:
     """A cluster's number and name, as legends and headers show them."""
-    return f"{cluster} · {name}" if name else f"cluster {cluster}"
+    return f"cluster {cluster}: {name}" if name else f"cluster {cluster}"
 
 
 def with_units(name: object, long_name: object, units: object) -> str:

@@ -82,7 +82,8 @@ def relevance_line(model: FittedModel) -> str:
     (first, share), *rest = (
         (f"the {_NOUNS[TRAITS[k]]} of {names[p]}", shares[p, k]) for p, k in best
     )
-    line = f"The clusters differ most in {first}, and account for {share:.0%} of its variation between objects."
+    line = f"The clusters differ most in {first}, and account for {share:.0%} of its variation "
+    line += "between objects."
     if rest:
         line += f" Next: {_joined([f'{what} ({share:.0%})' for what, share in rest])}."
     idle = [name for name, row in zip(names, shares, strict=True) if row.max() < tuning.UNEXPLAINED]
@@ -112,7 +113,7 @@ def size_line(model: FittedModel) -> str:
     ):
         return ""
     return (
-        "The clusters only order the objects by size: each is much like the others, times a factor. "
+        "The clusters only order the objects by size: each is much like the others, scaled. "
         "To cluster by behaviour, use daskwfcm.relative(q), or --relative own or --relative peers."
     )
 
@@ -151,7 +152,7 @@ def compression_note(model: FittedModel) -> str:
     if not model.compressed:
         return ""
     return (
-        f"For {_joined([str(name) for name in model.compressed])}, the prototypes and the relevance "
+        f"For {_joined([str(name) for name in model.compressed])}, prototypes and relevance "
         "are taken on a compressed scale, on which extreme objects count for less."
     )
 

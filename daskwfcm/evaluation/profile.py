@@ -172,7 +172,8 @@ def crosstab(
             progress,
             "Counting",
         )
-    table = table_of(pairs).reindex(sorted({*pairs.left, *range(fitted.n_clusters)}), fill_value=0)
+    table = table_of(pairs)
+    table = table.reindex(table.index.union(range(fitted.n_clusters)), fill_value=0)
     if values.dtype.kind in "Mm":
         times = pd.Index(np.array(table.columns.tolist(), values.dtype))
         table.columns = times.tz_localize("UTC").tz_convert(zone) if zone else times

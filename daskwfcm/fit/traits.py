@@ -110,25 +110,20 @@ def computed_names(members: Members, variables: Sequence[object]) -> tuple[str, 
     clusters = range(len(members.objects))
     if len(clusters) == 1:
         return ("all",)
-    words = [
-        list(
-            dict.fromkeys(
-                _words(t, str(variables[t.variable])) for t in traits_of_cluster(members, i)
-            )
-        )
-        for i in clusters
-    ]
-    names = [", ".join(own[:2]) or "ordinary" for own in words]
+    names = [_name(traits_of_cluster(members, i), variables) for i in clusters]
     for name in [name for name, uses in Counter(names).items() if uses > 1]:
         alike = [i for i in clusters if names[i] == name]
-        longer = [", ".join(words[i][:3]) or name for i in alike]
-        if len(set(longer) - (set(names) - {name})) == len(alike):
-            for i, better in zip(alike, longer, strict=True):
-                names[i] = better
-        else:
-            for i, figure in zip(alike, _figures_apart(members, alike, variables), strict=True):
-                names[i] = f"{name} ({figure})"
+        for i, figure in zip(alike, _figures_apart(members, alike, variables), strict=True):
+            names[i] = f"{name} ({figure})"
     return tuple(names)
+
+
+def _name(traits: list[Trait], variables: Sequence[object]) -> str:
+    """The first trait of each variable comes before the second of any."""
+    seen = [trait.variable for trait in traits]
+    order = sorted(range(len(traits)), key=lambda at: seen.index(seen[at]) < at)
+    words = dict.fromkeys(_words(traits[at], str(variables[seen[at]])) for at in order)
+    return ", ".join(list(words)[:2]) or "ordinary"
 
 
 def _figures_apart(members: Members, alike: list[int], variables: Sequence[object]) -> list[str]:

@@ -11,8 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from daskwfcm.data.attributes import GRID_AXIS
-from daskwfcm.data.coordinates import Keys, zone_of
+from daskwfcm.data.coordinates import Keys, grid_keys, zone_of
 from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
 from daskwfcm.errors import InputError, counted, listing, warn
 from daskwfcm.ingest.columns import Header, several, split_alias
@@ -149,7 +148,7 @@ def _key_names(q: xr.DataArray | xr.Dataset) -> list[str]:
         for name, coord in q.coords.items()
         if coord.ndim
         and not {VARIABLE, QUANTILE, CLUSTER} & set(coord.dims)
-        and (coord.dtype.kind != "f" or GRID_AXIS in coord.attrs or name in q.dims)
+        and (coord.dtype.kind != "f" or name in grid_keys(q.coords) or name in q.dims)
     ]
 
 

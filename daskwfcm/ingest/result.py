@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskwfcm.data.coordinates import marked_as_keys
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import DataWarning, InputError, Remedy, warn
 
@@ -51,7 +52,7 @@ def quantile_array(
         given["variable"] = np.asarray(list(variables))
     if count is not None:
         given["count"] = (DIMS[:2], count)
-    given.update(coords or {})
+    given.update(marked_as_keys(coords or {}))
     # An index would load the coordinate, so a lazy one gets none.
     lazy = {"object": given.pop("object")} if getattr(given.get("object"), "chunks", None) else {}
     array = xr.DataArray(values, dims=DIMS, coords=given, name="quantiles")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import digamma
 
 TAIL = 0.05  # This is the level at which tails are compared.
 TRAITS = ("mean", "spread", "lower_tail", "upper_tail")
@@ -38,19 +39,32 @@ class _Rule:
     back: np.ndarray | None = None  # (K, Q) gives the quantiles again, if points are readings.
 
 
-@lru_cache(256)
-def _integrating(given: tuple[float, ...], count: int) -> _Rule:
-    levels = population_levels(np.array(given), count)
+def _linear(levels: np.ndarray) -> _Rule:
     edges = np.r_[0, levels, 1]
     nodes = edges[:-1, None] + np.diff(edges)[:, None] * _GAUSS
-    matrix = interpolation(nodes.ravel(), levels)
+    return _Rule(interpolation(nodes.ravel(), levels), np.repeat(np.diff(edges) / 2, 2))
+
+
+def _reach(levels: np.ndarray, count: int) -> float:
+    """By how many last steps the last point must move, for exponential readings' mean to hold."""
+    rule, ranks = _linear(population_levels(levels, count)), levels * (count - 1) + 1
+    below = np.floor(ranks)
+    # The k-th of n such readings has the mean ψ(n + 1) − ψ(n + 1 − k).
+    expected = digamma(count + 1) - digamma(count + 1 - below)
+    expected += (ranks - below) / (count - below).clip(1)
+    lacking = 1 - expected @ rule.matrix @ rule.shares
+    return float(max(lacking, 0) / (rule.shares[-1] * (expected[-1] - expected[-2])))
+
+
+@lru_cache(256)
+def _integrating(given: tuple[float, ...], count: int) -> _Rule:
+    levels = np.array(given)
+    rule = _linear(population_levels(levels, count))
     if count > 1 and len(levels) > 1:
-        # Points at 0 and 2θ beyond a quantile have the mean and the variance of a tail of scale θ.
-        for end, inner, outside in ((0, 1, levels), (-1, -2, 1 - levels)):
-            if outside[end] > 0.51 / count:  # Otherwise that quantile is the last reading.
-                reach = 2 / np.log(outside[inner] / outside[end])
-                matrix[[end, inner], end] += reach, -reach
-    return _Rule(matrix, np.repeat(np.diff(edges) / 2, 2))
+        for end, inner, outward in ((0, 1, 1 - levels[::-1]), (-1, -2, levels)):
+            if outward[-1] < 1:  # Otherwise that quantile is the last reading.
+                rule.matrix[[end, inner], end] += _reach(outward, count) * np.array([1, -1])
+    return rule
 
 
 @lru_cache(256)

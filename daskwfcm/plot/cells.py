@@ -1,12 +1,13 @@
 """Cut the objects' times into the periods of a timeline, and their places into a map's cells."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from daskwfcm.reductions.tallies import Extent
+from daskwfcm.reductions.tallies import DISTINCT, Extent
 
 _PERIODS = 120  # of a timeline, at most
 _SECONDS = {"second": 1, "10 seconds": 10, "minute": 60, "10 minutes": 600, "hour": 3600}
@@ -17,6 +18,19 @@ _CELLS, _SIDE = 2**17, 256  # of a map: in all if it is exact, and along a side 
 
 def as_dates(seconds: np.ndarray | list[float]) -> np.ndarray:
     return np.round(np.asarray(seconds) * 1e6).astype(np.int64).astype("M8[us]")
+
+
+def as_years(dates: np.ndarray) -> np.ndarray:
+    """Dates of a model calendar as years with a fraction."""
+
+    def year_of(date: Any) -> float:
+        start = type(date)(
+            date.year, 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero
+        )
+        return float(date.year + (date - start) / (start.replace(year=date.year + 1) - start))
+
+    codes, distinct = pd.factorize(dates)
+    return np.asarray(np.array([*map(year_of, distinct), np.nan])[codes])
 
 
 def periods(extent: Extent, dated: bool) -> tuple[np.ndarray, str]:
@@ -49,8 +63,22 @@ def periods(extent: Extent, dated: bool) -> tuple[np.ndarray, str]:
     return days.asi8 * 86400.0, name
 
 
+def _with_empty_rows(extent: Extent) -> Extent:
+    """Put back the rows of a regular grid in which no object lies, so that they stay blank."""
+    if not extent.whole or len(extent.values) < 3:
+        return extent
+    gaps = np.diff(extent.values)
+    steps = gaps / np.quantile(gaps, 0.25, method="lower")
+    is_whole = np.abs(steps - steps.round()) < 0.1
+    places = np.r_[0, np.where(is_whole, steps.round().clip(1), 1).cumsum()]
+    if is_whole.mean() < 0.8 or places[-1] > DISTINCT:
+        return extent
+    return Extent(np.interp(np.arange(places[-1] + 1), places, extent.values), True)
+
+
 def cell_edges(extents: list[Extent]) -> list[np.ndarray]:
     """Edges for a map. A cell holds one point of a grid, or in a large grid equally many."""
+    extents = [_with_empty_rows(extent) for extent in extents]
     exact = math.prod(len(e.values) if e.whole else _SIDE for e in extents) <= _CELLS
     edges = []
     for extent in extents:

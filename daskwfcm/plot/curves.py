@@ -1,16 +1,27 @@
 """Prototypes, drawn as the distributions that they are."""
 
 import numbers
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from itertools import pairwise
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal, cast
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from daskwfcm.data.dimensions import QUANTILE, VARIABLE, Data
-from daskwfcm.display.style import cluster_color, number, variable_labels
+from daskwfcm.data.coordinates import grid_keys, labels_at
+from daskwfcm.data.dimensions import OBJECT, QUANTILE, VARIABLE, Data
+from daskwfcm.data.quantile_data import Quantiles
+from daskwfcm.display.style import (
+    cluster_color,
+    cluster_title,
+    number,
+    unit_texts,
+    variable_labels,
+    with_units,
+)
 from daskwfcm.display.words import segmentation_note
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
@@ -18,14 +29,66 @@ from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.predictions import Prediction
+from daskwfcm.ingest.families import kin_of
 from daskwfcm.method.quadrature import Quadrature
+from daskwfcm.method.readings import interpolation
 from daskwfcm.plot.canvas import Names, Panels, chosen, legend, literal, panels, swatches
 from daskwfcm.reductions import tallies
 
 KINDS = ("density", "cdf", "quantile")
 MEMBERS = 1000  # of each cluster, that a band is made from
 _SPIKE = 400  # times the density of an even spread over the panel: beyond it lies a point mass
-_MOST_BARS = 500
+_MOST_CURVES = 30
+_LEAST_PARTS = 4  # A cycle with fewer parts makes no profile.
+
+
+@dataclass(frozen=True)
+class Curves:
+    """A few distributions to draw: a model's prototypes, or some objects."""
+
+    array: xr.DataArray  # (curve, variable, quantile)
+    names: list[str]
+    note: str = ""
+
+    @classmethod
+    def of(cls, given: WassersteinFCM | FittedModel | Data) -> "Curves":
+        if not isinstance(given, xr.DataArray | xr.Dataset):
+            model = given if isinstance(given, FittedModel) else fitted_model(given)
+            names = list(map(cluster_title, range(model.n_clusters), model.names))
+            return cls(model.prototypes, names, segmentation_note(model))
+        quantiles = Quantiles.of(given)
+        if not 0 < len(quantiles) <= _MOST_CURVES:
+            raise InputError(
+                f"The data has {len(quantiles):,} objects, and from 1 to {_MOST_CURVES} can be drawn. "
+                "Select some, or draw their daskwfcm.barycenter."
+            )
+        coords = {**quantiles.variable_coords, QUANTILE: quantiles.levels}
+        array = xr.DataArray(
+            np.asarray(quantiles.values, float), coords, (OBJECT, VARIABLE, QUANTILE)
+        )
+        return cls(array, _object_names(quantiles))
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.array[QUANTILE].values
+
+    @property
+    def variables(self) -> list[Hashable]:
+        return list(self.array[VARIABLE].values.tolist())
+
+
+def _object_names(quantiles: Quantiles) -> list[str]:
+    source = quantiles.source
+    if len(quantiles.object_dims) == 1 and quantiles.object_dims[0] in source.coords:
+        dim = quantiles.object_dims[0]
+        prefix = "" if dim == OBJECT else f"{dim} "
+        return [f"{prefix}{name}" for name in source[dim].values.tolist()]
+    along = {name: c for name, c in source.coords.items() if not {VARIABLE, QUANTILE} & set(c.dims)}
+    rows = labels_at(
+        quantiles.objects, np.arange(len(quantiles)), grid_keys(along) or list(along)[:2]
+    )
+    texts = [", ".join(row) for row in rows.astype(str).to_numpy()]
+    return [text or f"object {at}" for at, text in enumerate(texts)]
 
 
 def sample_members(model: FittedModel, q: Data) -> list[np.ndarray]:
@@ -172,27 +235,60 @@ def _shelf(cluster: int, clusters: int) -> float:
     return (cluster + 1) * min(0.028, 0.3 / (clusters + 1))
 
 
+def panel_groups(curves: Curves, shown: list[int]) -> list[list[int]]:
+    """The variables of each panel: one, or all the parts of a cycle."""
+    kin = kin_of(curves.array)
+    sizes = Counter(kin[p].family for p in shown if kin[p].part is not None)
+    groups: dict[object, list[int]] = {}
+    for p in shown:
+        is_joined = kin[p].part and sizes[kin[p].family] >= _LEAST_PARTS
+        groups.setdefault((kin[p].family,) if is_joined else p, []).append(p)
+    return list(groups.values())
+
+
+def _profile(panel: Axes, curves: Curves, parts: list[int]) -> None:
+    """The median and the quartiles of each curve, across the parts of a cycle."""
+    kin, places = kin_of(curves.array), np.arange(len(parts))
+    marks = curves.array.values[:, parts] @ interpolation(
+        np.array([0.25, 0.5, 0.75]), curves.levels
+    )
+    for i, (low, median, high) in enumerate(marks.swapaxes(1, 2)):
+        panel.plot(places, median, color=cluster_color(i), label=curves.names[i])
+        shade = min(0.2, 0.7 / len(marks))
+        panel.fill_between(places, low, high, color=cluster_color(i), alpha=shade, linewidth=0)
+    ticks = places[:: -(-len(parts) // 8)]
+    panel.set_xticks(ticks, [literal(kin[parts[at]].part, 8) for at in ticks])
+    label = with_units(kin[parts[0]].family, None, unit_texts(curves.array)[parts[0]])
+    panel.set(xlim=(0, len(parts) - 1), ylabel=literal(label, 32))
+
+
 def draw_prototypes(
-    model: FittedModel,
+    curves: Curves,
     members: list[np.ndarray] | None,
     kind: str,
-    shown: list[int],
+    groups: list[list[int]],
     band: float,
     ax: Panels,
 ) -> np.ndarray:
-    levels, values = model.levels, model.prototypes.values
-    labels, clusters = variable_labels(model.prototypes), len(values)
-    axes = panels(ax, len(shown), (3.1, 2.4) if len(shown) > 2 else (4.6, 3.1), "variable")
-    names, stems = [f"cluster {i}" for i in range(clusters)], False
-    for panel, p in zip(axes, shown, strict=True):
-        for i, curve in enumerate(values[:, p]):
+    """Returns the Axes of each group of variables."""
+    levels, values = curves.levels, curves.array.values
+    labels, clusters = variable_labels(curves.array), len(values)
+    axes = panels(ax, len(groups), (3.1, 2.4) if len(groups) > 2 else (4.6, 3.1), "variable")
+    names, stems = [literal(name, 60) for name in curves.names], False
+    for panel, (p, *others) in zip(axes, groups, strict=True):
+        if others:
+            _profile(panel, curves, [p, *others])
+            continue
+        present = np.flatnonzero(np.isfinite(values[:, p]).all(axis=1))
+        drawn = values[present, p]
+        for i, curve in zip(present.tolist(), drawn, strict=True):
             own = None if members is None else members[i][:, p]
             own = None if own is None else own[np.isfinite(own).all(axis=1)]
             own = own if own is not None and len(own) else None
             style: dict[str, Any] = {"color": cluster_color(i), "label": names[i]}
             style |= {"alpha": min(0.2, 0.7 / clusters), "shelf": _shelf(i, clusters)}
             if kind == "density":
-                _density(panel, levels, curve, float(np.ptp(values[:, p])), own, band, style)
+                _density(panel, levels, curve, float(np.ptp(drawn)), own, band, style)
             else:
                 _cumulative(panel, kind, levels, curve, _band(own, band), style)
         label = literal(labels[p], 32)
@@ -202,7 +298,8 @@ def draw_prototypes(
             panel.set(xlabel=label, ylabel="cumulative share", ylim=(-0.02, 1.02))
         else:
             panel.set(xlabel=label, ylabel="density")
-            stems |= _frame_density(panel, levels, values[:, p], 0 if members is None else clusters)
+            shelves = 0 if members is None else clusters
+            stems |= bool(len(drawn)) and _frame_density(panel, levels, drawn, shelves)
         panel.locator_params(axis="x", nbins=5)
         panel.ticklabel_format(useOffset=False)
     notes = []
@@ -213,7 +310,9 @@ def draw_prototypes(
         notes += [f"Bands: the middle {band:.0%} of members at each level."]
     if stems:
         notes += ["Stems: point masses."]
-    notes += filter(None, [segmentation_note(model)])
+    if any(len(group) > 1 for group in groups):
+        notes += ["Across a cycle: the median and the quartiles."]
+    notes += filter(None, [curves.note])
     legend(ax, axes[0], swatches(names, map(cluster_color, range(clusters))), " ".join(notes))
     return axes
 
@@ -223,10 +322,10 @@ def _band(members: np.ndarray | None, share: float) -> np.ndarray | None:
 
 
 def prototypes(
-    model: WassersteinFCM,
+    model: WassersteinFCM | Data,
     q: Data | None = None,
     *,
-    kind: str = "density",
+    kind: Literal["density", "cdf", "quantile"] | None = None,
     variables: Names = None,
     band: float = 0.5,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
@@ -235,11 +334,13 @@ def prototypes(
 
     Parameters
     ----------
-    model : WassersteinFCM
+    model : WassersteinFCM or quantile data
+        Quantile data, such as one object or a barycenter, gets a line for each object.
     q : quantile data, optional
         Adds a band for the spread of each cluster's members. It takes two reads, and in a
         cluster of over 1,000 members it comes from a uniform sample of that many.
-    kind : {"density", "cdf", "quantile"}
+    kind : {"density", "cdf", "quantile"}, optional
+        By default, densities are drawn, and on a new figure the parts of a cycle share one panel.
         A density shows a point mass as a stem, whose height is its share. Its band is that of
         the members' shapes, and a bar below it gives the spread of their means.
     variables : name or list of names, optional
@@ -251,84 +352,26 @@ def prototypes(
 
     Returns
     -------
-    A flat array of Axes.
+    ndarray of Axes
+        The panel of each variable.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> axes = dw.plot.prototypes(dw.WassersteinFCM(3, random_state=0).fit(q), q)
+    >>> axes = dw.plot.prototypes(q.isel(object=0), kind="cdf")
     """
-    fitted = fitted_model(model)
-    if kind not in KINDS:
+    curves = Curves.of(model)
+    if kind not in (*KINDS, None):
         raise InputError(f"kind must be one of {listing(KINDS)}; got {kind!r}.")
     if not isinstance(band, numbers.Real) or not 0 < float(band) <= 1:
         raise InputError(f"band must be a share above 0 and up to 1, such as 0.8; got {band!r}.")
-    shown = chosen(variables, fitted.variables, "variables")
-    members = None if q is None else sample_members(fitted, q)
-    return draw_prototypes(fitted, members, kind, shown, band, ax)
-
-
-def _edges(values: np.ndarray, step: float | None) -> np.ndarray:
-    low, high = values.min(), values.max()
-    if step is None:
-        ticks = MaxNLocator(24, steps=[1, 2, 5, 10]).tick_values(low, high)
-        step = float(ticks[1] - ticks[0]) if high > low else 1.0
-    elif not isinstance(step, numbers.Real) or not (high - low) / _MOST_BARS < step < np.inf:
-        raise InputError(
-            f"step must be a width that cuts the range {number(low)} to {number(high)} into at "
-            f"most {_MOST_BARS} bars; got {step!r}."
-        )
-    first = np.floor(low / step + 1e-9)  # rounding must not add a bar
-    return step * np.arange(first, max(np.ceil(high / step - 1e-9), first + 1) + 1)
-
-
-def _shares(levels: np.ndarray, curve: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The mass from each edge up to the next, which the last bar includes."""
-    below = -np.interp(-edges[1:-1], -curve[::-1], -levels[::-1], left=-1, right=0)
-    below[edges[1:-1] <= curve[0]] = 0
-    return np.diff(np.r_[0, below, 1])
-
-
-def pyramids(
-    model: WassersteinFCM,
-    *,
-    variables: Sequence[Hashable] | None = None,
-    step: float | None = None,
-    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
-) -> np.ndarray:
-    """Draw two variables back to back, as in an age pyramid, with a panel for each cluster.
-
-    ``variables`` names the left and the right one, and may be left out if the model has only
-    two. ``step`` is the width of a bar, in their units. Returns a flat array of Axes.
-    """
-    fitted = fitted_model(model)
-    array = fitted.prototypes
-    names = array[VARIABLE].values.tolist()
-    shown = chosen(variables, names, "variables")
-    if len(shown) != 2:
-        raise InputError(
-            f"A pyramid has two sides, not {len(shown)}. Give variables=[left, right], from "
-            f"{listing(names, 20)}."
-        )
-    levels, values = array[QUANTILE].values, array.values[:, shown]
-    edges = _edges(values, step)
-    shares = np.array([[_shares(levels, curve, edges) for curve in pair] for pair in values])
-    units = array["units"].values[shown].tolist() if "units" in array.coords else []
-    unit = " | ".join(dict.fromkeys(text for text in units if isinstance(text, str) and text))
-    width = number(edges[1] - edges[0])
-    share = literal(f"share per {width} {unit}" if unit else f"share in bars of {width}", 30)
-    axes = panels(ax, len(values), (3.0, 3.2), "cluster")
-    middles = [(a + b) / 2 for a, b in pairwise(edges)]
-    for i, panel in enumerate(axes):
-        for side, sign in enumerate((-1, 1)):
-            height, shade = 0.9 * np.diff(edges), (1, 0.6)[side]
-            panel.barh(middles, sign * shares[i, side], height, color=cluster_color(i), alpha=shade)
-            panel.annotate(
-                literal(names[shown[side]], 14),
-                (0.5 + 0.47 * sign, 0.98),
-                xycoords="axes fraction",
-                ha=("left", "right")[side],
-                va="top",
-            )
-        panel.axvline(0, color="white", linewidth=1)
-        panel.set(title=f"cluster {i}", xlabel=share, ylabel=literal(unit))
-        panel.set(xlim=np.array([-1.08, 1.08]) * shares.max())
-        panel.set(ylim=(edges[0], edges[-1] + 0.08 * np.ptp(edges)))
-        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], symmetric=True))
-        panel.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{abs(x) * 100:.3g}%"))
-    return axes
+    shown = chosen(variables, curves.variables, "variables")
+    members = None if q is None else sample_members(fitted_model(cast(WassersteinFCM, model)), q)
+    joins_cycles = kind is None and ax is None
+    groups = panel_groups(curves, shown) if joins_cycles else [[p] for p in shown]
+    axes = draw_prototypes(curves, members, kind or "density", groups, band, ax)
+    if len(groups) == len(shown):
+        return axes
+    return axes[[next(at for at, group in enumerate(groups) if p in group) for p in shown]]

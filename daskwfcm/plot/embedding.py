@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from daskwfcm.data.coordinates import labels_at
 from daskwfcm.data.dimensions import QUANTILE, VARIABLE, Data
 from daskwfcm.data.quantile_data import Quantiles
-from daskwfcm.display.style import cluster_color, variable_labels
+from daskwfcm.display.style import cluster_color, cluster_title, variable_labels
 from daskwfcm.embedding.pca import WassersteinPCA, fitted_components, read_for
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
@@ -104,13 +104,15 @@ def scores(
         panel.scatter(x, y, size, "0.35", linewidths=0, alpha=0.7)
     else:
         numbers = [*range(len(color.prototypes_)), -1]
-        names = [*(f"cluster {i}" for i in numbers[:-1]), "noise"]
+        names = [*map(cluster_title, numbers, color.names_), "noise"]
         groups = color.predict(sample).values, names, [*map(cluster_color, numbers)]
     if groups is not None:
         labels, names, colors = groups
         panel.scatter(x, y, size, np.array(colors)[labels], linewidths=0, alpha=0.8)
         kept = len(names) - (not (labels[np.isfinite(x)] < 0).any())
-        legend(ax, panel, swatches(map(literal, names[:kept]), colors[:kept]), note)
+        legend(
+            ax, panel, swatches([literal(name, 60) for name in names[:kept]], colors[:kept]), note
+        )
     else:
         panel.set_title(note, fontsize="small", color="0.35")
     panel.set(xlabel=_title(pca, shown[0]), ylabel=_title(pca, shown[1]))

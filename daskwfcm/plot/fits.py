@@ -18,7 +18,7 @@ from matplotlib.ticker import (
 )
 from scipy.cluster.hierarchy import dendrogram as linkage_tree
 
-from daskwfcm.display.style import cluster_color, number
+from daskwfcm.display.style import cluster_color, cluster_title, number
 from daskwfcm.display.words import segmentation_note
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
@@ -175,7 +175,7 @@ def dendrogram(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
         )  # SciPy's leaves are 10 apart.
     rows = np.arange(len(leaves))
     panel.scatter(0 * rows, rows, 60, list(map(cluster_color, leaves)), zorder=3, clip_on=False)
-    panel.set_yticks(rows, [literal(f"cluster {i} ({fitted.shares[i]:.0%})", 60) for i in leaves])
+    panel.set_yticks(rows, [literal(cluster_title(i, fitted.names[i]), 60) for i in leaves])
     panel.set(xlim=(0, None), ylim=(len(leaves) - 0.5, -0.5), xlabel="distance at which they join")
     panel.tick_params(axis="y", length=0, pad=8)
     panel.spines["left"].set_visible(False)

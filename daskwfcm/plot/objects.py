@@ -1,7 +1,9 @@
 """Figures of memberships: by cluster, over time, and on a map. Every object counts once."""
 
 from collections.abc import Hashable
+from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from matplotlib import dates
@@ -10,10 +12,19 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
-from daskwfcm.data.coordinates import find_axis, is_geographic, object_sizes, per_object, zone_of
-from daskwfcm.data.dimensions import CLUSTER
+from daskwfcm.data.coordinates import (
+    Axis,
+    find_axis,
+    grid_keys,
+    is_geographic,
+    object_coordinates,
+    object_sizes,
+    per_object,
+    zone_of,
+)
+from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME
 from daskwfcm.data.labelling import flatten
-from daskwfcm.display.style import cluster_color, with_units
+from daskwfcm.display.style import cluster_color, cluster_title, with_units
 from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
@@ -22,6 +33,7 @@ from daskwfcm.plot.canvas import Panels, legend, literal, panels, swatches
 from daskwfcm.reductions import tallies
 
 _MOST_PIES = 100
+_MAP_AXES: tuple[Axis, Axis] = ("x", "y")
 
 
 def _rows(u: xr.DataArray) -> Array:
@@ -46,7 +58,10 @@ def _groups(u: xr.DataArray, tally: tallies.CellSums) -> tuple[list[str], list[s
         )
     given = u[CLUSTER].values.tolist()
     numbered = all(isinstance(name, int) and name >= 0 for name in given)
-    names = [literal(f"cluster {name}" if numbered else name) for name in given]
+    texts = u[CLUSTER_NAME].values.tolist() if CLUSTER_NAME in u.coords else [""] * len(given)
+    names = [
+        literal(name, 60) for name in (map(cluster_title, given, texts) if numbered else given)
+    ]
     colors = list(map(cluster_color, given if numbered else range(len(given))))
     if tally.sums[:, len(given)].any():
         every = not numbered or sorted(given) == list(range(len(given)))
@@ -115,6 +130,15 @@ def _label(coord: xr.DataArray) -> str:
 def draw_timeline(u: xr.DataArray, time: Hashable, ax: Panels, show: bool | None) -> Axes:
     rows, coord = _rows(u), find_axis(u, "time", time)
     times, dated = per_object(u, coord, wall_clock=True), coord.dtype.kind == "M"
+    label = _label(coord)
+    if times.dtype.kind == "O":
+        label += " [year]"
+        is_lazy = not isinstance(times, np.ndarray)
+        times = (
+            da.map_blocks(cells.as_years, times, meta=np.empty(0))
+            if is_lazy
+            else cells.as_years(np.asarray(times))
+        )
     with Progress(show) as progress:
         edges, period = cells.periods(_extent(times, coord, progress), dated)
         tally = Blocks.of(rows, times, None).reduce(
@@ -130,7 +154,7 @@ def draw_timeline(u: xr.DataArray, time: Hashable, ax: Panels, show: bool | None
         locator = dates.AutoDateLocator()
         panel.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     _stack(panel, edges, shares, names, colors)
-    panel.set_xlabel(_label(coord) + _left_out(tally))
+    panel.set_xlabel(label + _left_out(tally))
     panel.set_ylabel("mean membership" + (f" per {period}" if period else ""))
     legend(ax, panel, swatches(names, colors))
     return panel
@@ -153,12 +177,14 @@ def _aspect(x: xr.DataArray, y: xr.DataArray, latitudes: np.ndarray) -> float | 
     return 1.0 if x.attrs.get("units", 0) == y.attrs.get("units", 1) else None
 
 
-def _pies(ax: Axes, places: np.ndarray, shares: np.ndarray, colors: list[str]) -> None:
+def _pies(
+    ax: Axes, places: np.ndarray, shares: np.ndarray, colors: list[str], **style: Any
+) -> None:
     ends = 90 + 360 * np.cumsum(shares, axis=1)
     at, which = np.nonzero(shares > 1e-3)
     angles = zip((ends - 360 * shares)[at, which], ends[at, which], strict=True)
     size = np.clip(5000 / len(places), 45, 170)
-    wedges = ax.scatter(places[at, 0], places[at, 1], size, [colors[i] for i in which])
+    wedges = ax.scatter(places[at, 0], places[at, 1], size, [colors[i] for i in which], **style)
     wedges.set(edgecolor="white", linewidth=0.3, clip_on=False)
     wedges.set_paths([Path.wedge(first, last) for first, last in angles])
 
@@ -171,6 +197,28 @@ def _surround(ax: Axes, places: np.ndarray, ratio: float | None) -> None:
         reach = max(reach[0], reach[1] / ratio) * np.array([1, ratio])
     x, y = ((low + high) / 2 + np.outer([-1, 1], np.where(reach > 0, reach, 1))).T
     ax.set(xlim=x, ylim=y)
+
+
+def _averaged(u: xr.DataArray, coords: list[xr.DataArray], tally: tallies.CellSums) -> str:
+    """Says so if objects share a place, and names what they differ in."""
+    most = int(tally.counts.max())
+    if most == 1:
+        return ""
+    spatial = {dim for coord in coords for dim in coord.dims}
+    others = [dim for dim in object_sizes(u) if dim not in spatial] or [
+        name for name in grid_keys(object_coordinates(u)) if name not in [c.name for c in coords]
+    ]
+    over = f", over {' and '.join(map(str, others))}" if others else ""
+    return literal(f"A place is the average of up to {most:,} objects{over}.", 90)
+
+
+def _projection(panel: Axes, coords: list[xr.DataArray]) -> dict[str, Any]:
+    """What tells cartopy's axes that the places are in degrees."""
+    if not hasattr(panel, "projection") or not all(map(is_geographic, coords, _MAP_AXES)):
+        return {}
+    from cartopy.crs import PlateCarree
+
+    return {"transform": PlateCarree()}
 
 
 def draw_map(u: xr.DataArray, x: Hashable, y: Hashable, ax: Panels, show: bool | None) -> Axes:
@@ -194,21 +242,29 @@ def draw_map(u: xr.DataArray, x: Hashable, y: Hashable, ax: Panels, show: bool |
     note = "Each place has the colour of its largest membership: the paler, the smaller."
     paint = to_rgba_array(colors)[shares.argmax(axis=1)]
     paint[:, :3] = 1 - (1 - paint[:, :3]) * shares.max(axis=1, keepdims=True).clip(0.4, 1)
+    style = _projection(panel, coords)
     if as_cells:
         grid = np.zeros((shape[0] * shape[1], 4))
         grid[tally.cells] = paint
-        panel.pcolormesh(*edges, grid.reshape(*shape, 4).swapaxes(0, 1), rasterized=True)
+        grid = grid.reshape(*shape, 4).swapaxes(0, 1)
+        if is_geographic(coords[1], "y"):
+            edges[1] = edges[1].clip(-90, 90)
+        panel.pcolormesh(*edges, grid, rasterized=True, **style)
     elif taken <= _MOST_PIES:
-        _pies(panel, means[:, -2:], shares, colors)
+        _pies(panel, means[:, -2:], shares, colors, **style)
         note = "Each pie shows the mean memberships of the objects at one place."
     else:
         size, rim = np.clip(30_000 / taken, 3, 110), 0.5 * (taken <= 1000)
-        panel.scatter(*means.T[-2:], size, paint, ec="0.3", lw=rim, rasterized=taken > 1000)
-    if not as_cells:
-        _surround(panel, means[:, -2:], tall / aspect if aspect else None)
-    if aspect:
-        panel.set_aspect(aspect)
+        panel.scatter(
+            *means.T[-2:], size, paint, ec="0.3", lw=rim, rasterized=taken > 1000, **style
+        )
+    if not style:  # A projection has its own limits and proportions.
+        if not as_cells:
+            _surround(panel, means[:, -2:], tall / aspect if aspect else None)
+        if aspect:
+            panel.set_aspect(aspect)
     panel.set(xlabel=_label(coords[0]) + _left_out(tally), ylabel=_label(coords[1]))
+    panel.set_title(_averaged(u, coords, tally), fontsize="small", loc="right", color="0.35")
     legend(ax, panel, swatches(names, colors), note)
     return panel
 

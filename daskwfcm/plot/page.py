@@ -32,7 +32,7 @@ from daskwfcm.fit.options import read_quantiles
 from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fleet.relative import treated_like
 from daskwfcm.fs.location import Location
-from daskwfcm.plot import curves, fits, fleet_section, objects
+from daskwfcm.plot import curves, fits, fleet_section, objects, pyramid
 from daskwfcm.plot.canvas import Sheet
 from daskwfcm.reductions import tallies
 from daskwfcm.reductions.assignment import add_up
@@ -133,7 +133,7 @@ def _pictures(model: WassersteinFCM, found: Extras) -> dict[str, str]:
 
     def of_kind(kind: str) -> Drawing:
         return lambda ax: curves.draw_prototypes(
-            fitted_model(model), found.members, kind, shown, _BAND, ax
+            curves.Curves.of(model), found.members, kind, [[p] for p in shown], _BAND, ax
         )
 
     plans = {kind: of_kind(kind) for kind in ("density", "cdf")}
@@ -144,7 +144,7 @@ def _pictures(model: WassersteinFCM, found: Extras) -> dict[str, str]:
     spelled = {str(name).lower(): name for name in names}
     sexes = next(([spelled[a], spelled[b]] for a, b in _SEXES if {a, b} <= set(spelled)), None)
     if sexes:
-        plans["pyramids"] = lambda ax: curves.pyramids(model, variables=sexes, ax=ax)
+        plans["pyramids"] = lambda ax: pyramid.pyramids(model, variables=sexes, ax=ax)
     if found.memberships is not None:
         u, show = found.memberships, model.progress
         plans["memberships"] = lambda ax: objects.draw_memberships(u, ax, show)

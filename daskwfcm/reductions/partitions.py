@@ -80,8 +80,8 @@ def pairs_block(
     w = np.ones(known.sum()) if sample_weights is None else sample_weights[known]
     if (wrong := ~(np.isfinite(w) & (w >= 0))).any():
         raise InputError(
-            f"The sample weight of the object at position {start + np.flatnonzero(known)[wrong][0]} "
-            f"is {w[wrong][0]}. Give weights that are finite, and not negative."
+            f"The object at position {start + np.flatnonzero(known)[wrong][0]} has the sample "
+            f"weight {w[wrong][0]}. Give weights that are finite, and not negative."
         )
     (rows, u), (columns, v) = _groups(a[known], crisp), _groups(b[known], crisp)
     entries = zip(*(x.tolist() for x in _cross(u, v, w, len(rows), len(columns))), strict=True)

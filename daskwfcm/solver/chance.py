@@ -56,6 +56,10 @@ def _readings_at(
 ) -> np.ndarray:
     """The quantiles of all the cells' readings together."""
     usual = int(np.median(counts))
+    if usual > len(levels) and (np.diff(cells) == 0).mean() > 0.7:
+        # Readings with few values, as counts have, lie on the quantiles and not between them.
+        masses = np.tile(Quadrature(levels).shares, len(cells))
+        return np.quantile(cells.ravel(), shares, weights=masses, method="inverted_cdf")
     if usual <= len(levels) ** 2:
         parts = list(points_of(levels, cells, counts))
         points = np.concatenate([points.ravel() for _, points, _ in parts])

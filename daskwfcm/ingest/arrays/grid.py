@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.attributes import GRID_AXIS, GRID_DIMS
+from daskwfcm.data.attributes import GRID_AXIS, GRID_DIMS, GRID_KEYS
+from daskwfcm.data.coordinates import axis_of, grid_keys
 from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest import limits
@@ -18,6 +19,7 @@ from daskwfcm.ingest.arrays.cf import is_projection
 from daskwfcm.ingest.result import key_name
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+_MARKS = (GRID_AXIS, GRID_KEYS, GRID_DIMS)
 
 
 def _pick(positions: np.ndarray, values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
@@ -48,7 +50,7 @@ def storable_attrs(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
     kept = {
         k: v.tolist() if isinstance(v, np.generic | np.ndarray) else v for k, v in attrs.items()
     }
-    return {name: value for name, value in kept.items() if name not in ("bounds", GRID_AXIS)}
+    return {name: value for name, value in kept.items() if name not in ("bounds", *_MARKS)}
 
 
 def projections(data: xr.Dataset | xr.DataArray) -> dict[str, xr.Variable]:
@@ -176,8 +178,9 @@ def to_grid(result: Labelled) -> Labelled:
     {'lat': 2, 'lon': 3, 'variable': 1, 'quantile': 32}
     """
     coords = getattr(result, "coords", {})
-    keys = [c for c in coords.values() if c.dims == ("object",) and GRID_AXIS in c.attrs]
-    keys.sort(key=lambda key: key.attrs[GRID_AXIS])
+    along = {name: coord for name, coord in coords.items() if coord.dims == ("object",)}
+    places = [n for axis in ("y", "x") for n, c in along.items() if axis_of(n, c.variable) == axis]
+    keys = [along[name] for name in grid_keys(along) or places]
     if not keys or keys[0].size == 0:
         raise InputError(
             "to_grid needs objects with the coordinates that from_samples or from_table gave them, "
@@ -192,14 +195,17 @@ def to_grid(result: Labelled) -> Labelled:
 
     placed = {}
     for key, axis in zip(keys, axes, strict=True):
-        attrs = {name: value for name, value in key.attrs.items() if name != GRID_AXIS}
+        attrs = {name: value for name, value in key.attrs.items() if name not in _MARKS}
         placed[key.name] = xr.Variable(key.name, axis, attrs)
     for name, coord in coords.items():
         if name not in placed and name != "object":
             moved = _on_grid(coord.variable, sizes, positions).copy(deep=False)
-            own = moved.attrs.pop(GRID_DIMS, None)
+            own = moved.attrs.get(GRID_DIMS)
+            moved.attrs = {key: value for key, value in moved.attrs.items() if key not in _MARKS}
             if own is not None and positions is None:
-                moved = moved.isel({dim: 0 for dim in sizes if dim not in own})
+                narrow = moved.isel({dim: 0 for dim in sizes if dim not in own})
+                # What was computed from such a coordinate may depend on more keys than it says.
+                moved = narrow if narrow.broadcast_equals(moved) else moved
             if name == "count" and positions is not None:
                 moved = moved.clip(min=0)
             placed[name] = moved
