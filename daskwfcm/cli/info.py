@@ -90,7 +90,7 @@ def _describe_store(location: "Location") -> dict[str, Any] | None:
         q = data["quantiles"]
         facts |= {"dtype": str(q.dtype), "bytes": q.nbytes, "chunks": q.data.npartitions}
         if "ingest" in q.attrs:
-            facts["ingest"] = q.attrs["ingest"]
+            facts["ingest"] = dict(q.attrs["ingest"])
         return facts
     facts["clusters"] = data.sizes["cluster"]
     if kind == "result":

@@ -54,12 +54,12 @@ class Curves:
     def of(cls, given: WassersteinFCM | FittedModel | Data) -> "Curves":
         if not isinstance(given, xr.DataArray | xr.Dataset):
             model = given if isinstance(given, FittedModel) else fitted_model(given)
-            names = list(map(cluster_title, range(model.n_clusters), model.names))
+            names = list(map(cluster_title, range(len(model.names)), model.names))
             return cls(model.prototypes, names, segmentation_note(model))
         quantiles = Quantiles.of(given)
         if not 0 < len(quantiles) <= _MOST_CURVES:
             raise InputError(
-                f"The data has {len(quantiles):,} objects, and from 1 to {_MOST_CURVES} can be drawn. "
+                f"The data has {len(quantiles):,} objects, and 1 to {_MOST_CURVES} can be drawn. "
                 "Select some, or draw their daskwfcm.barycenter."
             )
         coords = {**quantiles.variable_coords, QUANTILE: quantiles.levels}

@@ -6,6 +6,7 @@ from daskwfcm.method.distances import component_squares
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.method.readings import points_of, population_levels, traits_of
 from daskwfcm.solver import tuning
+from daskwfcm.solver.sample import weighted_quantile
 
 
 def even_rows(count: int, most: int) -> np.ndarray:
@@ -59,8 +60,8 @@ def _readings_at(
     if usual > len(levels) and (np.diff(cells) == 0).mean() > 0.7:
         # Readings with few values, as counts have, lie on the quantiles and not between them.
         masses = np.tile(Quadrature(levels).shares, len(cells))
-        return np.quantile(cells.ravel(), shares, weights=masses, method="inverted_cdf")
-    if usual <= len(levels) ** 2:
+        return weighted_quantile(cells.ravel(), masses, shares.ravel()).reshape(shares.shape)
+    if usual <= 8 * len(levels):
         parts = list(points_of(levels, cells, counts))
         points = np.concatenate([points.ravel() for _, points, _ in parts])
         masses = np.concatenate([np.tile(each, len(rows)) for rows, _, each in parts])

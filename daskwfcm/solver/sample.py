@@ -135,5 +135,7 @@ class Sample:
         return moments(quadrature, self.values, self.ordinary_sample_weights)
 
 
-def weighted_quantile(values: np.ndarray, sample_weights: np.ndarray, level: float) -> np.ndarray:
+def weighted_quantile(
+    values: np.ndarray, sample_weights: np.ndarray, level: float | np.ndarray
+) -> np.ndarray:
     return np.quantile(values, level, axis=0, weights=sample_weights, method="inverted_cdf")

@@ -177,7 +177,7 @@ FOLDS, LABELS_GATHERED = 5, 1024
 OBJECTS_FOR_CHANCE, LEAST_FOR_CHANCE, SIMULATED_OBJECTS = 2048, 12, 512
 # Objects are like independent samples if their variance is within these multiples of that of such
 # samples. Both limits widen by a factor of exp(the last number / √objects).
-LIKE_CHANCE, CHANCE_DOUBT = (0.7, 1.3), 4
+LIKE_CHANCE, CHANCE_DOUBT = (0.7, 1.4), 4
 # Readings with a correlation of 0.8 from one to the next vary this many times as much by chance.
 NEAR_CHANCE = 9
 # Means are constant if they vary by less than so many outermost steps' share of them. Independent

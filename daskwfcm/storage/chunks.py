@@ -250,6 +250,7 @@ def attributes_of(group: zarr.Group, location: Location) -> Attributes:
     """The root's attributes. The record restores lost ones, and has the last word on our own."""
     root: Attributes = {key: value for key, value in group.attrs.items() if key != format.WRITTEN}
     format.check_version(root, location)
+    root = format.nested_attributes(root)
     member = group.get(RECORD) if group.metadata.zarr_format == 3 else None
     record: Attributes = dict(member.attrs) if isinstance(member, zarr.Group) else {}
     format.check_version(record, location)

@@ -21,6 +21,7 @@ import uuid
 import warnings
 from bisect import bisect_left
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -46,7 +47,9 @@ _SEAL, _CRC = struct.Struct("<16sQ8s"), struct.Struct("<I")
 # A frame starts with two versions, flags, the item size, and the sizes of data, blocks and frame.
 _HEADER = struct.Struct("<BBBBIII")
 _UNCOMPRESSED, _UNSPLIT, _CODEC_BITS = 0x02, 0x10, 0xE0
-FORMAT = 2
+FORMAT = 3
+# This lists the attributes that the root holds as JSON text, so that `to_netcdf` takes them.
+AS_TEXT = "daskwfcm_json"
 KIND, VERSION, ARRAYS = "daskwfcm_kind", "daskwfcm_format", "daskwfcm_arrays"
 COORDINATES, WRITTEN = "daskwfcm_coordinates", "daskwfcm_written"
 APPENDS = "daskwfcm_appends"
@@ -133,6 +136,24 @@ def decode_into(chunk: np.ndarray, values: np.ndarray) -> bool:
         return False
     _BLOSC.decode(frame, values)
     return True
+
+
+def flat_attributes(attrs: Attributes) -> Attributes:
+    def is_flat(value: object) -> bool:
+        kinds = set(map(type, value)) if isinstance(value, list | tuple) else {type(value)}
+        return kinds == {str} or (bool(kinds) and kinds <= {int, float})
+
+    texts = {name: json.dumps(value) for name, value in attrs.items() if not is_flat(value)}
+    return attrs | texts | {AS_TEXT: json.dumps(list(texts))}
+
+
+def nested_attributes(attrs: Attributes) -> Attributes:
+    """Undo ``flat_attributes``. What another program has changed since stays as it is."""
+    nested = dict(attrs)
+    for name in json.loads(nested.pop(AS_TEXT, "[]")):
+        with suppress(KeyError, TypeError, ValueError):
+            nested[name] = json.loads(nested[name])
+    return nested
 
 
 def check_version(attrs: Mapping[str, object], location: Location) -> None:
@@ -238,7 +259,7 @@ class Metadata:
         if grown := sorted(name for name, array in written.items() if array.appends):
             record[APPENDS] = {"arrays": grown, "ids": written[grown[0]].appends}
         self._files.pop(ROOT, None)
-        root = zarr.create_group(self.store, attributes=attrs, zarr_format=3)
+        root = zarr.create_group(self.store, attributes=flat_attributes(attrs), zarr_format=3)
         root.create_group(RECORD, attributes=record, overwrite=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Consolidated metadata is currently not part")

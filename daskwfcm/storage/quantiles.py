@@ -11,6 +11,7 @@ from daskwfcm.data.attributes import CONTINUED, ENDS, FOUND
 from daskwfcm.data.dimensions import OBJECT, VARIABLE, Data, Dims
 from daskwfcm.data.labelling import set_aside
 from daskwfcm.data.quantile_data import Quantiles
+from daskwfcm.data.record import Record
 from daskwfcm.data.windows import Moment, complete_windows
 from daskwfcm.errors import StoreError, warn
 from daskwfcm.fs.location import Location, Target
@@ -110,6 +111,13 @@ def _row_bytes(dataset: xr.Dataset) -> int:
     return values.dtype.itemsize * values.shape[1] * values.shape[2]
 
 
+def _ingest_record(attrs: Mapping[Any, Any]) -> Record | None:
+    """What ``from_table`` read. Formats 1 and 2 stored it as an object, and not as its text."""
+    found = attrs.get("ingest")
+    is_ours = isinstance(found, dict) or (isinstance(found, str) and found.startswith('{"rows"'))
+    return Record.of(attrs["ingest"]) if is_ours else None
+
+
 def _added_up(old: Attributes, new: Attributes) -> Attributes:
     """What two runs have read and skipped."""
     total = dict(old)
@@ -128,8 +136,8 @@ def _continuation(
     check_fixed_coordinates(stored, dataset)
     old, new = stored.raw.arrays["quantiles"].attrs, dataset["quantiles"].attrs
     own = array_attrs["quantiles"] = {}
-    if isinstance(read := old.get("ingest"), dict) and isinstance(new.get("ingest"), dict):
-        own["ingest"] = _added_up(read, new["ingest"])
+    if (before := _ingest_record(old)) and (now := _ingest_record(new)):
+        own["ingest"] = Record.of(_added_up(dict(before.items()), dict(now.items())))
     if isinstance(found := old.get(FOUND), list):
         names = map(str, dataset[VARIABLE].values[~absent])
         own[FOUND] = list(dict.fromkeys([*found, *names]))
@@ -144,6 +152,8 @@ def open_data(location: Location) -> xr.Dataset:
         raise StoreError(
             f"{location} holds a {dataset.attrs[KIND]}, not quantiles. Open it with daskwfcm.load."
         )
+    if "quantiles" in dataset and (read := _ingest_record(dataset["quantiles"].attrs)):
+        dataset["quantiles"].attrs["ingest"] = read
     return dataset
 
 

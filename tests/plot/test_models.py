@@ -18,6 +18,7 @@ from daskwfcm.estimator import fitted_model
 from daskwfcm.plot import curves
 
 from ..helpers import blobs, fit, labelled, read_beijing, read_pyramids, streamed
+from ..planting import homes
 from .tools import NAMES, station_days, without_matplotlib
 
 
@@ -260,3 +261,25 @@ def test_relevance_bars_are_the_shares_largest_first(model):
     ordered = model.relevance_.sortby(-model.relevance_.max("component"))
     np.testing.assert_allclose([bar.get_width() for bar in panel.patches], ordered.T.values.ravel())
     assert len(panel.get_yticklabels()) == len(ordered)
+
+
+def test_a_pyramid_has_no_false_top_bar_and_any_quantile_data_is_drawn():
+    edges = np.arange(0.0, 105, 5)
+    counts = np.exp(-((edges[None, :-1] / 39) ** 1.8))
+    q = dw.from_histograms({"male": counts, "female": counts}, {"male": edges, "female": edges})
+    (ax,) = dw.plot.pyramids(dw.barycenter(q), step=5)
+    widths = [bar.get_width() for bar in ax.patches if bar.get_width() > 0]
+    assert widths == sorted(widths, reverse=True)
+    np.testing.assert_allclose(widths, counts[0, : len(widths)] / counts.sum(), atol=0.006)
+    (line,) = dw.plot.prototypes(q.isel(object=0), kind="quantile")[0].lines
+    np.testing.assert_array_equal(line.get_ydata()[1:-1], q[0, 0])
+
+
+def test_the_parts_of_a_cycle_are_one_profile():
+    q, _ = homes(0, 8)
+    model = fit(q, n_clusters=2)
+    axes = dw.plot.prototypes(model)
+    assert len(axes) == q.sizes["variable"] and len(set(axes)) == 1
+    np.testing.assert_allclose(
+        axes[0].lines[1].get_ydata(), model.prototypes_[1].median("quantile")
+    )

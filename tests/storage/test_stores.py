@@ -183,7 +183,7 @@ def test_wrong_stores_are_refused_by_name(store, tmp_path):
         dw.open_quantiles(tmp_path)
     with pytest.raises(dw.StoreError, match="holds quantiles, not a model"):
         dw.load(store)
-    zarr.open_group(store, use_consolidated=False).attrs["daskwfcm_format"] = 3
+    zarr.open_group(store, use_consolidated=False).attrs["daskwfcm_format"] = 4
     for call in (dw.open_quantiles, lambda path: dw.write_quantiles(Q, path, overwrite=True)):
         with pytest.raises(dw.StoreError, match="format version 3.*Upgrade"):
             call(store)

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import CONTINUED, ENDS, FOUND, GRID_AXIS, GRID_DIMS
+from daskwfcm.data.record import Record
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
@@ -263,5 +264,7 @@ def _label(
     if continued and ENDS[0] in q.coords:
         q.attrs[CONTINUED] = 1
     skipped = {reason: int(n) for reason, n in sorted(notes.skipped.items()) if n}
-    q.attrs["ingest"] = {"rows": notes.rows, "readings": notes.readings, "skipped": skipped}
+    q.attrs["ingest"] = Record.of(
+        {"rows": notes.rows, "readings": notes.readings, "skipped": skipped}
+    )
     return q
