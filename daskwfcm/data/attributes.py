@@ -20,3 +20,6 @@ WINDOW, WINDOW_ZONE, WINDOW_CLOSED = "window", "window_timezone", "window_closed
 # there are, the first lists them, and an append takes any others to be absent for the day.
 FOUND = "variables_found"
 CONTINUED = "totals_continued"  # This is 1 if a store was asked for the totals before.
+
+# This attribute of memberships has the clusters' names, in the order of their numbers.
+CLUSTER_NAMES = "cluster_names"

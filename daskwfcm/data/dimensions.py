@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 OBJECT, VARIABLE, QUANTILE = "object", "variable", "quantile"
 CLUSTER, COMPONENT, CLASS = "cluster", "component", "class"
-CLUSTER_NAME = "cluster_name"  # This is a coordinate along the clusters, and a column of tables.
+CLUSTER_NAME = "cluster_name"  # This is a column of tables.
 Data: TypeAlias = xr.DataArray | xr.Dataset
 Dims: TypeAlias = str | Sequence[Hashable] | None
 Sizes: TypeAlias = Mapping[Any, int]  # by dimension, which xarray types as Any too

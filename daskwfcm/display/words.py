@@ -260,7 +260,7 @@ def choices_line(model: FittedModel) -> str:
 
 def cluster_sentences(model: FittedModel) -> list[str]:
     return [
-        f"Cluster {i}, “{name}” ({size_text(model, i)}): {line}."
+        f"Cluster {i} (“{name}”, {size_text(model, i)}): {line}."
         for i, (name, line) in enumerate(zip(model.names, cluster_lines(model), strict=True))
     ]
 

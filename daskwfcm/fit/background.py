@@ -1,6 +1,6 @@
 """What is known of the sampled objects beside their quantiles: their counts and coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -13,10 +13,10 @@ from daskwfcm.data.coordinates import object_coordinates
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
-from daskwfcm.fit.members import are_windows, coords_at
+from daskwfcm.fit.members import coords_at
 from daskwfcm.reductions import tallies
 
-# Reading the names of more objects than this would cost a fit more than its passes do.
+# A fit does not gather the lazy coordinates of more objects than this.
 _MOST_WITH_COORDINATES = 2**18
 
 
@@ -28,24 +28,22 @@ def kept_blocks(
 
     Lazy counts and coordinates often come from the same tasks as the quantiles, as after
     ``from_table``. Where the quantiles are kept in memory, they are kept too, from the same read.
+    Other lazy coordinates are long, and are left out.
     """
     source, values = quantiles.source, quantiles.values
-    names = [*object_coordinates(quantiles.objects), *{"count"} & set(source.coords)]
-    lazy = [
-        name for name in names if source[name].chunks and source[name].dims[0] == source.dims[0]
-    ]
-    if (
-        not isinstance(values, da.Array)
-        or source.ndim != 3
-        or len(quantiles) > _MOST_WITH_COORDINATES
-    ):
-        lazy = []
+    long = [name for name, coord in object_coordinates(quantiles.objects).items() if coord.chunks]
+    lazy: list[Hashable] = []
+    is_computed = isinstance(values, da.Array) and Blocks.of(values).stream is None
+    if is_computed and source.ndim == 3 and len(quantiles) <= _MOST_WITH_COORDINATES:
+        count = source.coords.get("count")
+        has_count = count is not None and count.chunks and count.dims == source.dims[:2]
+        lazy, long = [*long, "count"] if has_count else long, []
     with Blocks.of(values, sample_weights, *(source[name].data for name in lazy)).kept() as blocks:
         held = {
             name: source[name].variable.copy(deep=False, data=array)
             for name, array in zip(lazy, blocks.arrays[2:], strict=True)
         }
-        data = source.drop_vars(lazy).assign_coords(xr.Coordinates(held, indexes={}))
+        data = source.drop_vars([*lazy, *long]).assign_coords(xr.Coordinates(held, indexes={}))
         yield replace(blocks, arrays=blocks.arrays[:2]), replace(quantiles, source=data)
 
 
@@ -57,13 +55,13 @@ class Background:
     weighted: bool
 
     @classmethod
-    def of(cls, quantiles: Quantiles, positions: np.ndarray, weighted: bool) -> "Background":
-        counts, coords = quantiles.counts, pd.DataFrame(index=range(len(positions)))
+    def of(
+        cls, quantiles: Quantiles, positions: np.ndarray, windows: bool, weighted: bool
+    ) -> "Background":
+        counts = quantiles.counts
         if counts is not None:
             with Progress(False) as progress:
                 counts = Blocks.of(counts).reduce(
                     tallies.pick_block, tallies.merge_picks, positions, progress, "Counts"
                 )
-        if len(quantiles) <= _MOST_WITH_COORDINATES:
-            coords = coords_at(quantiles, positions)
-        return cls(counts, coords, are_windows(quantiles), weighted)
+        return cls(counts, coords_at(quantiles, positions), windows, weighted)

@@ -86,14 +86,15 @@ class Chooser:
     def _weighting(self, setting: Setting) -> tuple[str, str]:
         """Keep location and shape in their natural proportion, unless that hides a shape.
 
-        "joint" is not the default because it blows up any component that varies at all, such as
-        the rounding in the location of series that were centred. Where it finds the same clusters,
-        it has not done that.
+        "joint" is not the default because it blows up any component that varies at all. Where it
+        finds the same clusters, it has not done that.
         """
         shaped = self._pilots_of(setting, "variable").problem.variance[:, 1] > 0
         if not shaped.any() or self._counts == [1]:
             return "variable", "There is no difference in shape for clusters to explain."
         natural = self._pilots_of(setting, "variable")
+        if not natural.problem.variance[:, 0].any():
+            return "variable", "No mean varies, so there is only shape to weigh."
         joint = self._pilots_of(setting, "joint").recommended(self._counts)
         before, after = natural.at(joint.n_clusters).relevance[:, 1], joint.relevance[:, 1]
         p = int(np.argmax(after - before))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME, QUANTILE, VARIABLE
+from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
 from daskwfcm.fit.members import STORED, Members
 from daskwfcm.fit.traits import checked_names, computed_names
 from daskwfcm.method.compression import Compression
@@ -119,11 +119,6 @@ class FittedModel:
         computed = computed_names(self.members, self.variables)
         return {i: name for i, name in enumerate(self.names) if name != computed[i]}
 
-    @property
-    def cluster_coords(self) -> xr.Coordinates:
-        names = (CLUSTER, np.array(self.names))
-        return xr.Coordinates({CLUSTER: self.prototypes[CLUSTER].values, CLUSTER_NAME: names})
-
     def names_of(self, labels: np.ndarray) -> np.ndarray:
         """The name for each label, and an empty text for −1."""
         return np.asarray(np.array([*self.names, ""])[labels])
@@ -162,12 +157,12 @@ class FittedModel:
             parameters["compress"] = self.compressed or False
         facts = {name: getattr(self, name) for name in (*_STORED_FACTS, *FINDINGS)}
         account: dict[str, object] = {
+            "names": list(self.names),
             "reasons": dict(self.reasons),
             "shortlist": list(self.shortlist),
             "cautions": list(self.cautions),
         }
         stored[STORED], account[STORED] = self.members.to_stored()
-        stored = stored.assign_coords(self.cluster_coords)
         return stored.assign_attrs(parameters=parameters, fit=facts, account=account)
 
     @classmethod
@@ -189,8 +184,7 @@ class FittedModel:
             parameters["max_weight"] = np.inf
         if STORED in stored:
             members = Members.from_stored(stored[STORED], account[STORED])
-            names = tuple(stored[CLUSTER_NAME].values.tolist())
-            stored = stored.drop_vars(CLUSTER_NAME)
+            names = tuple(account["names"])
         else:
             sizes, relevance = stored["cluster_sizes"].values, stored["relevance"].values
             members = Members.of_prototypes(stored["prototypes"], sizes, relevance)

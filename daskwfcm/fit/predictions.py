@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from daskwfcm.data.attributes import CLUSTER_NAMES
 from daskwfcm.data.dimensions import CLUSTER, COMPONENT, VARIABLE, Data, SampleWeight
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.blocks import Array, Blocks
@@ -65,7 +66,8 @@ class Prediction:
             raise
 
     def _by_cluster(self, values: Array, name: str) -> xr.DataArray:
-        return self.quantiles.wrap(values, name, {CLUSTER: self.model.cluster_coords})
+        array = self.quantiles.wrap(values, name, {CLUSTER: self.model.prototypes[CLUSTER].values})
+        return array.assign_attrs({CLUSTER_NAMES: list(self.model.names)})
 
     def labels(self) -> xr.DataArray:
         return self._flagged(self._map(assignment.labels, (), np.int32))

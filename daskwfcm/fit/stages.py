@@ -12,6 +12,7 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.fit.background import Background, kept_blocks
 from daskwfcm.fit.choosing import Chooser
 from daskwfcm.fit.first_read import require_objects, take_survey
+from daskwfcm.fit.members import are_windows
 from daskwfcm.fit.options import Choices, GivenPrototypes, Options
 from daskwfcm.fit.resuming import Checkpoint, FitSoFar
 from daskwfcm.fit.setting import Setting
@@ -155,7 +156,9 @@ def fit_all(
         raw = Setting.of(
             quantiles, so_far.plan, so_far.survey, shared.noise is not None, thread_map
         )
-        background = Background.of(held, so_far.survey.positions, sample_weights is not None)
+        background = Background.of(
+            held, so_far.survey.positions, are_windows(quantiles), sample_weights is not None
+        )
         fixed = constant_locations(quantiles.levels, so_far.survey.values, background.counts)
         raw = replace(raw, constant=np.outer(fixed, [True, False]))
         setting, choices = _settle(raw, options, so_far, progress)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import digamma
 
 TAIL = 0.05  # This is the level at which tails are compared.
 TRAITS = ("mean", "spread", "lower_tail", "upper_tail")
@@ -49,8 +48,8 @@ def _reach(levels: np.ndarray, count: int) -> float:
     """By how many last steps the last point must move, for exponential readings' mean to hold."""
     rule, ranks = _linear(population_levels(levels, count)), levels * (count - 1) + 1
     below = np.floor(ranks)
-    # The k-th of n such readings has the mean ψ(n + 1) − ψ(n + 1 − k).
-    expected = digamma(count + 1) - digamma(count + 1 - below)
+    # The k-th of n has the mean 1/n + ... + 1/(n − k + 1), which is nearly a logarithm.
+    expected = np.log((count + 0.5) / (count - below + 0.5 + 0.06 / (1 + count - below)))
     expected += (ranks - below) / (count - below).clip(1)
     lacking = 1 - expected @ rule.matrix @ rule.shares
     return float(max(lacking, 0) / (rule.shares[-1] * (expected[-1] - expected[-2])))

@@ -325,7 +325,7 @@ def prototypes(
     model: WassersteinFCM | Data,
     q: Data | None = None,
     *,
-    kind: Literal["density", "cdf", "quantile"] | None = None,
+    kind: Literal["density", "cdf", "quantile"] = "density",
     variables: Names = None,
     band: float = 0.5,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
@@ -339,8 +339,8 @@ def prototypes(
     q : quantile data, optional
         Adds a band for the spread of each cluster's members. It takes two reads, and in a
         cluster of over 1,000 members it comes from a uniform sample of that many.
-    kind : {"density", "cdf", "quantile"}, optional
-        By default, densities are drawn, and on a new figure the parts of a cycle share one panel.
+    kind : {"density", "cdf", "quantile"}
+        Among densities on a new figure, the parts of a cycle make one profile instead.
         A density shows a point mass as a stem, whose height is its share. Its band is that of
         the members' shapes, and a bar below it gives the spread of their means.
     variables : name or list of names, optional
@@ -363,15 +363,15 @@ def prototypes(
     >>> axes = dw.plot.prototypes(q.isel(object=0), kind="cdf")
     """
     curves = Curves.of(model)
-    if kind not in (*KINDS, None):
+    if kind not in KINDS:
         raise InputError(f"kind must be one of {listing(KINDS)}; got {kind!r}.")
     if not isinstance(band, numbers.Real) or not 0 < float(band) <= 1:
         raise InputError(f"band must be a share above 0 and up to 1, such as 0.8; got {band!r}.")
     shown = chosen(variables, curves.variables, "variables")
     members = None if q is None else sample_members(fitted_model(cast(WassersteinFCM, model)), q)
-    joins_cycles = kind is None and ax is None
+    joins_cycles = kind == "density" and ax is None
     groups = panel_groups(curves, shown) if joins_cycles else [[p] for p in shown]
-    axes = draw_prototypes(curves, members, kind or "density", groups, band, ax)
+    axes = draw_prototypes(curves, members, kind, groups, band, ax)
     if len(groups) == len(shown):
         return axes
     return axes[[next(at for at, group in enumerate(groups) if p in group) for p in shown]]

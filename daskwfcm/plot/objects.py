@@ -12,6 +12,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
+from daskwfcm.data.attributes import CLUSTER_NAMES
 from daskwfcm.data.coordinates import (
     Axis,
     find_axis,
@@ -22,7 +23,7 @@ from daskwfcm.data.coordinates import (
     per_object,
     zone_of,
 )
-from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME
+from daskwfcm.data.dimensions import CLUSTER
 from daskwfcm.data.labelling import flatten
 from daskwfcm.display.style import cluster_color, cluster_title, with_units
 from daskwfcm.engine.blocks import Array, Blocks
@@ -58,10 +59,8 @@ def _groups(u: xr.DataArray, tally: tallies.CellSums) -> tuple[list[str], list[s
         )
     given = u[CLUSTER].values.tolist()
     numbered = all(isinstance(name, int) and name >= 0 for name in given)
-    texts = u[CLUSTER_NAME].values.tolist() if CLUSTER_NAME in u.coords else [""] * len(given)
-    names = [
-        literal(name, 60) for name in (map(cluster_title, given, texts) if numbered else given)
-    ]
+    known = dict(enumerate(u.attrs.get(CLUSTER_NAMES, ())))
+    names = [literal(cluster_title(i, known.get(i, "")) if numbered else i, 60) for i in given]
     colors = list(map(cluster_color, given if numbered else range(len(given))))
     if tally.sums[:, len(given)].any():
         every = not numbered or sorted(given) == list(range(len(given)))

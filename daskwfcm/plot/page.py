@@ -165,6 +165,7 @@ def _table(frame: pd.DataFrame | None) -> dict[str, Any] | None:
     """Headers, and rows of (kind, value). A key that repeats another is shown once."""
     if frame is None or frame.empty:
         return None
+    frame = frame.drop(columns="cluster_name")
     keys = frame.columns[: list(frame.columns).index("position")]
     if "object" in keys and any(frame[k].equals(frame["object"]) for k in keys if k != "object"):
         frame = frame.drop(columns="object")

@@ -14,6 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
 
+from daskwfcm.data.attributes import CLUSTER_NAMES
 from daskwfcm.data.coordinates import (
     free_name,
     object_coordinates,
@@ -21,7 +22,7 @@ from daskwfcm.data.coordinates import (
     per_object,
     zone_of,
 )
-from daskwfcm.data.dimensions import CLASS, CLUSTER
+from daskwfcm.data.dimensions import CLASS, CLUSTER, CLUSTER_NAME
 from daskwfcm.data.labelling import flatten
 from daskwfcm.engine.blocks import Array, Blocks, block_bytes, merged_sizes
 from daskwfcm.engine.progress import Progress
@@ -45,6 +46,12 @@ def _columns(
     array = assigned["memberships" if of_clusters else "probabilities"]
     shares = flatten(array.variable, sizes, {dim: array.sizes[dim]})
     ours = {dim: flatten(labels.variable, sizes, {})}
+    if CLUSTER_NAMES in array.attrs:
+        names, numbers = np.array([*array.attrs[CLUSTER_NAMES], ""]), ours[dim]
+        is_lazy = isinstance(numbers, da.Array)
+        ours[CLUSTER_NAME] = (
+            da.map_blocks(names.take, numbers, meta=names[:0]) if is_lazy else names[numbers]
+        )
     ours |= {f"{word}_{name}": shares[:, i] for i, name in enumerate(array[dim].values.tolist())}
     if "noise" in assigned:
         ours["noise"] = flatten(assigned["noise"].variable, sizes, {})

@@ -42,7 +42,7 @@ def test_weights_along_some_axes_are_broadcast(field, lazy):
 )
 def test_coordinates_never_change_the_grid(field, change, tmp_path):
     q = dw.from_samples(field)
-    dw.write_quantiles(change(q), tmp_path / "q.zarr", dtype="float64")
+    dw.write_quantiles(change(q), tmp_path / "q.zarr")
     for changed in (change(q), dw.open_quantiles(tmp_path / "q.zarr")):
         grid = dw.to_grid(changed)
         assert grid.dims[:2] == ("lat", "lon")

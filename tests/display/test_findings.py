@@ -12,9 +12,8 @@ import daskwfcm as dw
 from ..helpers import fit, quietly, streamed
 
 NUMBER = r"(-?[\d,.]+(?:e[-+]\d+)?)"
-CLAUSE = re.compile(
-    rf"(\w+) (is|varies|has a|lies) (\w+)([^(]*)\(\D*?(?:\d+% quantile )?{NUMBER} against {NUMBER} overall"
-)
+FIGURES = rf"\(\D*?(?:\d+% quantile )?{NUMBER} against {NUMBER} overall"
+CLAUSE = re.compile(rf"(\w+) (is|varies|has a|lies) (\w+)([^(]*){FIGURES}")
 UPWARD = ("higher", "more", "longer")
 
 
@@ -59,7 +58,7 @@ def test_every_statement_holds_for_the_raw_readings(kind, seed):
     model = fit(q, given, missing="partial", compress=kind == "compressed", weighting="variable")
     labels, text, checked = model.predict(q).values, dw.findings(model), 0
     assert text == dw.findings(model, q, given) and ("weight" in text) == (given is not None)
-    lines = re.findall(r"Cluster (\d), .* \((\d+) objects?, (\d+)%[^)]*\): (.*)", text)
+    lines = re.findall(r"Cluster (\d) \(“.*”, (\d+) objects?, (\d+)%[^)]*\): (.*)", text)
     assert len(lines) == 3
     for cluster, count, share, line in lines:
         own = labels == int(cluster)
@@ -169,5 +168,5 @@ def test_a_large_fit_says_that_it_estimates_and_the_data_makes_it_exact():
     )
     with streamed(sample="64KiB"), quietly():
         model = fit(q.chunk(object=1000), n_clusters=2)
-        assert "(about " in dw.findings(model) and "estimated from a sample" in dw.findings(model)
-        assert dw.findings(model, q.chunk(object=700)).count("(2,000 objects, 50%)") == 2
+        assert ", about " in dw.findings(model) and "estimated from a sample" in dw.findings(model)
+        assert dw.findings(model, q.chunk(object=700)).count(", 2,000 objects, 50%)") == 2

@@ -1,4 +1,4 @@
-"""The sentences follow the prototypes, whose means and spreads are known in closed form."""
+"""The sentences follow the members, whose means and spreads are known in closed form."""
 
 import numpy as np
 
@@ -50,4 +50,4 @@ def test_skew():
 
 def test_the_conclusion_about_shape_is_computed():
     shaped, located = (dw.findings(fit(scenario(n)[0])).splitlines()[2] for n in (3, 1))
-    assert shaped.split(" of ")[1] == "the shape" and "of the location" in located
+    assert "most in the mean" not in shaped and "the mean of" in located

@@ -59,7 +59,7 @@ def test_wide_data_is_searched_to_the_same_components():
 @pytest.mark.usefixtures("client")
 def test_on_a_cluster_it_stays_lazy_and_equal(tmp_path):
     q = blobs(3000)
-    dw.write_quantiles(q, tmp_path / "q.zarr", dtype="float64")
+    dw.write_quantiles(q, tmp_path / "q.zarr")
     with streamed(block="64KiB"):
         lazy = dw.open_quantiles(tmp_path / "q.zarr")
         pca = dw.WassersteinPCA(3).fit(lazy)

@@ -152,7 +152,7 @@ def test_comparison_matches_objects_by_label_and_can_harden():
 def test_pair_counts_do_not_overflow_at_billions_of_objects():
     from daskwfcm.reductions import partitions
 
-    pairs = partitions.pairs_block(0, np.arange(1200) % 2, np.arange(1200) % 4, False)
+    pairs = partitions.pairs_block(0, np.arange(1200) % 2, np.arange(1200) % 4, None, False)
     for _ in range(7):
         pairs = partitions.merge_pairs([pairs] * 8, False)
     assert pairs.diagonal[0] > 2.5e9

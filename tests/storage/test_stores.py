@@ -185,7 +185,7 @@ def test_wrong_stores_are_refused_by_name(store, tmp_path):
         dw.load(store)
     zarr.open_group(store, use_consolidated=False).attrs["daskwfcm_format"] = 4
     for call in (dw.open_quantiles, lambda path: dw.write_quantiles(Q, path, overwrite=True)):
-        with pytest.raises(dw.StoreError, match="format version 3.*Upgrade"):
+        with pytest.raises(dw.StoreError, match="format version 4.*Upgrade"):
             call(store)
 
 
