@@ -84,6 +84,10 @@ def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> Fi
         },
     )
     init, members = solved.options.init, _members(solved, order)
+    groups = count_groups(problem, setting.sample, descent.solution)
+    if groups > 1 and not problem.variance[:, 0].all():
+        # Without its location, a shape may vary as much as chance would by mere coincidence.
+        members = replace(members, chance=None)
     model = FittedModel(
         **{name: arrays[name] for name in ARRAYS},
         members=members,
@@ -101,7 +105,7 @@ def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> Fi
         n_iter=len(descent.history),
         n_passes=solved.passes,
         n_objects=setting.survey.usable,
-        groups=count_groups(problem, setting.sample, descent.solution),
+        groups=groups,
         reasons=choices.reasons,
         shortlist=tuple(choices.shortlist),
         cautions=(*about_data, *about_clusters),

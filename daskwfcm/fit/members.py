@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.data.coordinates import holds_dates, labels_at, object_coordinates
+from daskwfcm.data.attributes import WINDOW
+from daskwfcm.data.coordinates import labels_at, object_coordinates
 from daskwfcm.data.dimensions import VARIABLE
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.method.quadrature import Quadrature
@@ -40,7 +41,7 @@ class Examples:
 
 def are_windows(quantiles: Quantiles) -> bool:
     coords = object_coordinates(quantiles.objects).values()
-    return any(holds_dates(coord.variable) for coord in coords)
+    return any(coord.dtype.kind == "M" or WINDOW in coord.attrs for coord in coords)
 
 
 def coords_at(quantiles: Quantiles, positions: np.ndarray) -> pd.DataFrame:

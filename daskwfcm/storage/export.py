@@ -46,15 +46,15 @@ def _columns(
     array = assigned["memberships" if of_clusters else "probabilities"]
     shares = flatten(array.variable, sizes, {dim: array.sizes[dim]})
     ours = {dim: flatten(labels.variable, sizes, {})}
+    ours |= {f"{word}_{name}": shares[:, i] for i, name in enumerate(array[dim].values.tolist())}
+    if "noise" in assigned:
+        ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
     if CLUSTER_NAMES in array.attrs:
         names, numbers = np.array([*array.attrs[CLUSTER_NAMES], ""]), ours[dim]
         is_lazy = isinstance(numbers, da.Array)
         ours[CLUSTER_NAME] = (
             da.map_blocks(names.take, numbers, meta=names[:0]) if is_lazy else names[numbers]
         )
-    ours |= {f"{word}_{name}": shares[:, i] for i, name in enumerate(array[dim].values.tolist())}
-    if "noise" in assigned:
-        ours["noise"] = flatten(assigned["noise"].variable, sizes, {})
     coords, zones = object_coordinates(labels), {}
     keys: dict[str, Array] = {}
     for given, coord in coords.items():

@@ -240,7 +240,7 @@ def test_the_html_view_gives_means_spreads_and_weights_and_escapes_names():
     q = labelled(np.array([[12 * levels], [12 * levels + 2], [24 * levels + 100]]), levels)
     html = fit(q, n_clusters=2, m=1, weighting="none")._repr_html_()
     assert "3 objects in 2 clusters" in html and "2 objects, 67%" in html
-    assert ">7 ± 3<" in html and ">112 ± 7<" in html and ">1 · 1<" in html
+    assert ">7 ± 4<" in html and ">112 ± 7<" in html and ">1 · 1<" in html
     html = fit(station_days())._repr_html_()
     assert "&lt;b&gt;bold&lt;/b&gt; [&lt;i&gt;]" in html and "<b>" not in html
 

@@ -55,7 +55,9 @@ def test_areas_are_sums_of_memberships_with_noise_and_without_dropped_objects(m)
     borders = [line.get_xdata()[0] for line in ax.lines]
     assert borders == np.bincount(labels[labels >= 0]).cumsum().tolist()
     assert edges[-1] == 86 and "4 with missing values" in ax.get_xlabel()
-    assert legend(ax) == ["cluster 0", "cluster 1", "cluster 2", "noise"]
+    titles = [text.partition(": ") for text in legend(ax)]
+    assert [title[0] for title in titles] == ["cluster 0", "cluster 1", "cluster 2", "noise"]
+    assert all(title[2] for title in titles[:3])
 
 
 def test_a_selection_of_clusters_keeps_their_colours():

@@ -49,7 +49,7 @@ def test_a_table_has_every_object_in_order(q, model, name, loaded, monkeypatch):
     table = pd.read_csv(name) if name == "out.csv" else pd.read_parquet(name)
     assert facts["n_objects"] == 300 and facts["output"] == os.path.realpath(name)
     assert sorted(table.columns[:4]) == ["lat", "lon", "station", "time"]
-    assert list(table.columns[4:]) == ["cluster", *SHARES, "noise"]
+    assert list(table.columns[4:]) == ["cluster", *SHARES, "noise", "cluster_name"]
     np.testing.assert_allclose(table[SHARES], model.predict_proba(q), atol=1e-12)
     np.testing.assert_allclose(table["noise"], model.predict_noise(q), atol=1e-12)
     np.testing.assert_array_equal(table["cluster"], model.predict(q))
