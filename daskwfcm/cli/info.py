@@ -66,6 +66,7 @@ def _describe_ours(given: str, location: "Location") -> dict[str, Any] | None:
 
 def _describe_store(location: "Location") -> dict[str, Any] | None:
     """Everything comes from metadata, but for the windows and the sizes of a result's clusters."""
+    from daskwfcm.storage.models import CLASSIFIER
     from daskwfcm.storage.read import open_store
 
     data = open_store(location)
@@ -92,6 +93,9 @@ def _describe_store(location: "Location") -> dict[str, Any] | None:
         if "ingest" in q.attrs:
             facts["ingest"] = dict(q.attrs["ingest"])
         return facts
+    if CLASSIFIER in data.attrs:
+        classes = {"kind": "classifier", "classes": data["class"].values.tolist()}
+        return facts | classes | {"parameters": data.attrs["parameters"]}
     facts["clusters"] = data.sizes["cluster"]
     if kind == "result":
         import dask.array as da

@@ -122,3 +122,10 @@ def test_two_commands_take_beijing_to_clusters(shared):
     run("fit days.zarr -c 3 --missing drop --n-init 1 -o result.zarr")
     labels = xr.open_zarr("result.zarr", consolidated=False)["labels"]
     np.testing.assert_array_equal(labels == -1, q.isnull().any(["variable", "quantile"]))
+
+
+def test_info_describes_a_classifier():
+    q, truth = dw.datasets.make_scenario(1, 10, random_state=0)
+    dw.WassersteinClassifier().fit(q, truth).save("classifier.zarr")
+    facts = json.loads(run("info classifier.zarr --json"))
+    assert (facts["kind"], facts["classes"]) == ("classifier", [0, 1, 2])

@@ -67,3 +67,23 @@ def test_units_are_compared_where_a_model_meets_data(tmp_path):
             meeting(kelvin)
     with pytest.warns(dw.DataWarning, match="may differ.*'v2' in NTU, and the data in FNU"):
         model.predict(stated("°C", "m/s", "FNU"))
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "wanted"),
+    [
+        *((mega, kilo, (1000, 0)) for mega, kilo in (("MWatt", "kW"), ("MBytes", "kB"))),
+        *((mega, "kbit/s", (1000, 0)) for mega in ("Mbits/sec", "Mbps", "Mb/s")),
+        ("Meters", "km", (0.001, 0)),
+        ("kN", "N", (1000, 0)),
+        ("rpm", "Hz", (1 / 60, 0)),
+        ("Hz", "rad/s", (6.283185307179586, 0)),
+        ("RPM", "1/min", (1, 0)),
+        ("dBm", "dBW", (1, -30)),
+        ("degF", "delta_degC", (5 / 9, 0)),
+        *((a, b, None) for a, b in (("MWATT", "kW"), ("dBm", "mW"), ("mW", "dBm"), ("dB", "%"))),
+        *((a, b, None) for a, b in (("deg", "%"), ("kbit/s", "Hz"), ("rad/s", "s-1"))),
+    ],
+)
+def test_prefixes_turns_and_logarithms_convert_rightly_or_not_at_all(source, target, wanted):
+    assert conversion(source, target) == (wanted and pytest.approx(wanted))

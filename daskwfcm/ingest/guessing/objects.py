@@ -59,17 +59,23 @@ def find_keys(free: Columns, moment: Columns, times: np.ndarray | None) -> Colum
     texts = [c for c in without(free, keys) if c.kind == "text" and c.distinct <= max(size / 2, 9)]
     numbers = [c for c in without(free, keys) if c.kind == "number" and c.distinct > 1]
     numbers.sort(key=lambda c: (not (c in ids or has_word(c.name, "code")), not c.is_whole))
+    coded = [c for c in numbers if c.is_whole and has_word(c.name, "code")]
     if not moment:
-        coded = [c for c in numbers if c.is_whole and has_word(c.name, "code")]
         return keys or [c for c in (*texts, *coded) if 1 < c.distinct <= size / 2][:1]
-    for column in (*texts, *numbers):
+    # Labels that every moment has go first. Then come texts and codes that only part some rows.
+    loose = [*texts, *(c for c in coded if c.distinct <= size / 2)]
+    for is_strict, column in (
+        *((True, c) for c in (*texts, *numbers)),
+        *((False, c) for c in loose),
+    ):
+        if column in keys:
+            continue
         left = repeats([*moment, *keys])
         parts = left > 0.2 and repeats([*moment, *keys, column]) < left - 0.2
-        if column.kind == "number" and parts:
-            parts = _is_label(column, [*moment, *keys]) or (
-                column.is_whole and has_word(column.name, "code") and column.distinct <= size / 2
-            )
-        is_new = keys == [] and times is not None and _restarts_time(column, times)
-        if parts or (is_new and (column.kind == "text" or column.is_whole)):
+        if is_strict:
+            is_coded = column.kind == "text" or column.is_whole
+            restarts = not keys and is_coded and times is not None and _restarts_time(column, times)
+            parts = restarts or (parts and _is_label(column, [*moment, *keys]))
+        if parts:
             keys.append(column)
     return keys

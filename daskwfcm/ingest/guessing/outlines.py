@@ -124,7 +124,9 @@ def propose_for_arrays(files: Sequence[File], storage_options: StorageOptions) -
 
     if len(files) > 1:
         proposal.facts["judged_by"] = "the first file, and the times of the last"
-    marks = [n for n in dataset.data_vars if _is_flag(n, dataset.variables[n])]
+    marks = [
+        n for n, v in dataset.data_vars.variables.items() if _is_flag(n, v) and dims <= {*v.dims}
+    ]
     if marks:
         proposal.notes.append(
             f"{marks[0]!r} may be a quality flag. To read only good readings, add --keep "

@@ -14,7 +14,7 @@ _CLOCK = re.compile(r"(?<!\d)(\d\d?)[:.h_](\d\d)(?::(\d\d))?(?!\d)(?:\s*([ap])m\
 _HOUR = re.compile(r"(?<!\d)(\d\d?)()()\s*([ap])m\b", re.I)
 _HHMM = re.compile(r"(?<!\d)([01]\d|2[0-4])([0-5]\d)()()(?!\d)")
 _NUMBER = re.compile(r"\d+")
-FLAG_NAME = re.compile(r"flag|qc|qual|valid|status|^[qfv]\W?#|#\W?[qf]$", re.I)
+_FLAG_NAME = re.compile(r"flag|qc|qual|valid|status|^[qf][\W_]?#|#[\W_]?[qf]$", re.I)
 # A day has one of these numbers of periods. A day on which the clock is set back has the others.
 _PERIODS = (24, 48, 96, 144, 288, 1440)
 _LONG_DAYS = {count * 25 // 24: count for count in _PERIODS}
@@ -38,7 +38,7 @@ def readings_among(names: Sequence[Column]) -> list[Column]:
     for name in names:
         if "#" in (form := _form(name)):
             sets.setdefault(form, []).append(name)
-    ranks = {form: (not FLAG_NAME.search(form), len(own)) for form, own in sets.items()}
+    ranks = {form: (not _FLAG_NAME.search(form), len(own)) for form, own in sets.items()}
     if not sets:
         return list(names)
     best = [sets[form] for form, rank in ranks.items() if rank == max(ranks.values())]

@@ -41,7 +41,8 @@ NUMBER = re.compile(r"[-+\u2212]?(?=[.,]?\d)[\d.,]+([eE][-+]?\d+)?")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = re.compile(
     rf"([a-z]{{3,9}},? )?(\d{{1,4}}([-/]|\. ?|年)\d\d?([-/.月]|$)|\d\d?[- /]?{_MONTH}[- /,]*\d"
-    rf"|{_MONTH}\.? \d)|\d\d?:\d\d|\d{{8}}[t :_]\d",
+    rf"|{_MONTH}\.? \d)|\d\d?:\d\d|\d{{8}}[t :_]\d"
+    r"|(\d\d? \d\d? \d{4}|\d{4} \d\d? \d\d?)( \d\d?:\d\d(:\d\d)?)?$",
     re.IGNORECASE,
 )
 _JUDGED_LINES = 60
