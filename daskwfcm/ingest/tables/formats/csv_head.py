@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO
@@ -19,11 +18,9 @@ from daskwfcm.ingest.tables.formats.csv_dialect import (
     describes_columns,
     find_structure,
     is_datum,
-    is_like_row,
     joined_names,
     may_be_numbered_header,
     record,
-    shape_of,
 )
 from daskwfcm.ingest.tables.formats.csv_rows import (
     Dialect,
@@ -38,7 +35,6 @@ _FORMAT = re.compile(
     re.IGNORECASE,
 )
 _RAGGED_SHARE = 0.1  # If this share of the rows is short, they were written so on purpose.
-_COMPARED_FIELDS = 12
 LOOKED_AHEAD = 8  # A header has a row of its own width within so many lines that are not blank.
 
 
@@ -259,19 +255,15 @@ def dialect_below(
     width = len(first) if len(first) >= named and not any(first[len(names) :]) else len(names)
     units = described[0] if described and not layout.is_long else {}
     places = replace(places, units=places.units | units)
-    fewest = _fewest_fields(lines[below:], delimiter, named)
-    return Dialect(delimiter, names, named, fewest, width, places), below
+    return Dialect(delimiter, names, named, named, width, places), below
 
 
-def _fewest_fields(lines: Sequence[str], delimiter: str, named: int) -> int:
+def fewest_fields(lines: Sequence[str], delimiter: str, named: int) -> int:
     """Where many rows are short, the writer leaves off empty last fields. A few are faults."""
-    lines = lines[:HEADER_LINES]
     if delimiter == " " or all(line.count(delimiter) + 1 >= named for line in lines):
         return named
-    rows = [record([line], 0, delimiter)[0] for line in lines if not line.count('"') % 2]
-    shapes = [shape_of(fields[:_COMPARED_FIELDS]) for fields in rows]
-    usual = Counter(shape for shape in shapes if shape.strip(" w")).most_common(1)
-    pairs = zip(rows, shapes, strict=True)
-    sizes = [len(fields) for fields, own in pairs if usual and is_like_row(own, usual[0][0])]
-    short = [size for size in sizes if size < named]
-    return min(short) if len(short) >= max(3, _RAGGED_SHARE * len(sizes)) else named
+    rows = (record([line], 0, delimiter)[0] for line in lines if not line.count('"') % 2)
+    sizes = Counter(len(fields) for fields in rows if fields[1:] and any(map(is_datum, fields)))
+    # A width that only one line has is that of a title or a note.
+    short = {size: count for size, count in sizes.items() if size < named and count > 1}
+    return min(short) if sum(short.values()) >= max(3, _RAGGED_SHARE * sizes.total()) else named

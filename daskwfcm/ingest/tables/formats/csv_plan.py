@@ -21,6 +21,7 @@ from daskwfcm.ingest.tables.formats.csv_head import (
     Head,
     dialect_below,
     error_handler,
+    fewest_fields,
     has_rows_below,
 )
 from daskwfcm.ingest.tables.formats.csv_rows import (
@@ -235,7 +236,8 @@ class _Scan:
         dialect, below = dialect_below(lines, below, header, delimiter, places, self.layout)
         if not dialect.places.units:
             dialect = replace(dialect, places=replace(places, units=self.dialect.places.units))
-        self.dialect = dialect
+        is_same = dialect.header == self.dialect.header
+        self.dialect = replace(dialect, fewest=self.dialect.fewest) if is_same else dialect
         return below
 
     def _end_of_rows(self, lines: list[str]) -> int:
@@ -304,6 +306,8 @@ def plan_text(file: File, kind: str, head: Head, layout: Layout) -> tuple[list[T
     places = layout.locate(head.header, file.name, file)
     written = Header(head.written or head.header.names)
     dialect, below = dialect_below(head.lines, head.below, written, head.delimiter, places, layout)
+    fewest = fewest_fields(head.lines[below:], head.delimiter, dialect.named)
+    dialect = replace(dialect, fewest=fewest)
     notes = Notes(warnings={"row names": head.warning} if head.warning else {})
     scan = _Scan(file, kind, layout, dialect, head.encoding, head.start, below + 1, notes)
     earlier = _rows_above(head, below)
