@@ -19,7 +19,16 @@ from numpy.typing import DTypeLike
 from daskwfcm.engine import tasks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import active_client, compute, explaining_lost_data
-from daskwfcm.engine.streaming import Stream, StreamedReduction, merge_runs, reduce_run
+from daskwfcm.engine.streaming import (
+    BLOCKS_IN_A_RUN,
+    MOST_RUNS,
+    Stream,
+    StreamedMap,
+    StreamedReduction,
+    merge_runs,
+    reduce_run,
+)
+from daskwfcm.engine.views import sources_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -122,13 +131,19 @@ class Blocks:
         largest = max(row * max(sizes), lazy[0].dtype.itemsize * math.prod(lazy[0].chunksize))
         return cls(tuple(a if a is None else _cut(a, sizes) for a in arrays), sizes, largest)
 
+    @classmethod
+    def of_rows(cls, sizes: tuple[int, ...]) -> "Blocks":
+        """Lazy blocks that hold nothing but their lengths, for tasks that read for themselves."""
+        rows = da.zeros((sum(sizes), 0), chunks=(sizes, 0), name=unique_name("rows"))
+        return cls((rows,), sizes)
+
     def _in_runs(self, stream: Stream) -> "Blocks":
         """The other arrays in blocks of one run each, after an empty one with as many rows."""
         client, others = active_client(), self.arrays[1:]
         count = sum(client.nthreads().values()) if client else local_threads()
         beside = _row_bytes(others)
         sizes = stream.run_sizes(max(count, 1), block_bytes() / beside if beside else math.inf)
-        rows = da.zeros((stream.shape[0], 0), chunks=(sizes, 0), name=unique_name("rows"))
+        (rows,) = self.of_rows(sizes).arrays
         return Blocks((rows, *(a if a is None else _cut(a, sizes) for a in others)), sizes)
 
     @property
@@ -216,6 +231,30 @@ class Blocks:
             for start, stop in pairwise([0, *accumulate(self.sizes)])
         ]
 
+    def _streamed_map(
+        self,
+        function: Callable[..., np.ndarray],
+        argument: object,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+    ) -> da.Array:
+        """Where there are many blocks, a task takes a run of them, if its result stays small."""
+        assert self.stream is not None
+        (source,), sizes = self.arrays, self._in_blocks(self.arrays).sizes
+        room = block_bytes() // 2 // max(dtype.itemsize * math.prod(shape), NARROWEST_ROW)
+        run = max(sizes) * min(BLOCKS_IN_A_RUN, len(sizes) * BLOCKS_IN_A_RUN // MOST_RUNS)
+        sizes = merged_sizes(sizes, min(run, room))
+        whole, grain = (len(source), *shape), (max(sizes), *shape)
+        return da.from_array(
+            StreamedMap(self.stream, function, argument, whole, dtype, grain),
+            chunks=(sizes, *shape),
+            # The name shows what is read, so that a write can refuse to replace that.
+            name="-".join([unique_name(function.__name__.strip("_")), *sources_of(source)]),
+            asarray=False,
+            fancy=False,
+            meta=np.empty((0,) * len(whole), dtype),
+        )
+
     def map(
         self,
         function: Callable[..., np.ndarray],
@@ -224,6 +263,8 @@ class Blocks:
         dtype: DTypeLike,
     ) -> Array:
         """``function(start, *block, argument)`` gives (rows, *shape). Lazy if the blocks are."""
+        if self.stream and len(self.arrays) == 1:
+            return self._streamed_map(function, argument, shape, np.dtype(dtype))
         if self.stream:
             return self._in_blocks(self.arrays).map(function, argument, shape, dtype)
         if not self.lazy:
@@ -246,8 +287,12 @@ class Blocks:
         progress: Progress,
         stage: str,
         note: str = "",
+        job: str = "",
     ) -> T:
-        """Merge ``function(start, *block, argument)`` over the blocks, in a fixed tree."""
+        """Merge ``function(start, *block, argument)`` over the blocks, in a fixed tree.
+
+        Tasks are named after ``job``, or else after the first word of ``stage``.
+        """
         if not self.lazy:
             progress.stage(stage, len(self.sizes), note)
             if len(self.sizes) == 1:
@@ -266,8 +311,8 @@ class Blocks:
         if self.stream:
             reduction = StreamedReduction(self.stream, function, merge, argument)
             runs = self._in_runs(self.stream)
-            return runs.reduce(reduce_run, merge_runs, reduction, progress, stage, note)
-        job = stage.split()[0].lower()
+            return runs.reduce(reduce_run, merge_runs, reduction, progress, stage, note, job)
+        job = job or stage.split()[0].lower()
         ones = (1,) * len(self.sizes)
         level = self._apply(self._call(function, 1, boxed=True), job, argument, (ones,), object)
         # The last few dozen partial results come home one by one, which gives the progress.

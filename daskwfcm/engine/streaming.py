@@ -1,11 +1,11 @@
-"""Reductions in which one task owns a run of stored chunks, and reads ahead while it works."""
+"""Reductions and maps in which a task owns a run of stored chunks, and reads ahead as it works."""
 
 import math
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Generic, TypeVar
 
@@ -13,14 +13,15 @@ import dask.array as da
 import numpy as np
 
 from daskwfcm.engine.buffers import Buffers
-from daskwfcm.engine.views import Decode, Region, View, region_around, views_of
+from daskwfcm.engine.tasks import release, require_release
+from daskwfcm.engine.views import Decode, Reader, Region, View, region_around, views_of
 
 T = TypeVar("T")
 Argument = TypeVar("Argument")
 # A run is about this many blocks long, so that starting it costs little and repeating it too.
-_BLOCKS_IN_A_RUN = 8
+BLOCKS_IN_A_RUN = 8
 # Runs grow beyond that to keep their number under this, which a scheduler handles in seconds.
-_MOST_RUNS = 4096
+MOST_RUNS = 4096
 # A task fetches up to this many blocks ahead, in at most so many requests at once.
 _BLOCKS_AHEAD, _MOST_AHEAD = 3, 8
 # Joining chunks across the other axes may give a piece of this many blocks. Beyond, Dask is safer.
@@ -29,7 +30,7 @@ _LARGEST_JOINED = 4
 _HELD_PARTS = 16
 
 
-def _read_together(views: list[View]) -> list[list[View]]:
+def read_together(views: list[View]) -> list[list[View]]:
     """Views of the same rows of one reader, such as its variables, share a read."""
     groups: dict[object, list[View]] = {}
     for view in views:
@@ -67,8 +68,10 @@ class Stream:
         if columns is None:
             return None
         views = [view for _, view in columns]
+        if any(view.then or not view.reader.is_stored for view in views):
+            return None
         grain = max(view.reader.grain[view.axes[0] or 0] for view in views)
-        row = max(narrowest_row, sum(map(_stored_row_bytes, _read_together(views))))
+        row = max(narrowest_row, sum(map(_stored_row_bytes, read_together(views))))
         rows = grain * max(1, block_bytes // 2 // (grain * row))
         if len(columns) > 1 and rows * row > _LARGEST_JOINED * block_bytes:
             return None
@@ -84,14 +87,14 @@ class Stream:
         """Runs of whole pieces that keep ``threads`` evenly busy."""
         edges = self._edges(0, self.shape[0])
         pieces = len(edges) - 1
-        wanted = pieces * self.piece_bytes / (_BLOCKS_IN_A_RUN * self.block_bytes)
-        waves = max(2, min(math.ceil(wanted / threads), _MOST_RUNS // threads))
+        wanted = pieces * self.piece_bytes / (BLOCKS_IN_A_RUN * self.block_bytes)
+        waves = max(2, min(math.ceil(wanted / threads), MOST_RUNS // threads))
         count = min(pieces, max(waves * threads, math.ceil(self.shape[0] / most_rows)))
         return tuple(np.diff(edges[np.arange(count + 1) * pieces // count]).tolist())
 
     def _fetch(self, start: int, stop: int) -> Decode:
         views = [view.with_rows(view.rows[start:stop]) for _, view in self.columns]
-        groups = [(group, region_around(group)) for group in _read_together(views)]
+        groups = [(group, region_around(group)) for group in read_together(views)]
         fetched = [group[0].reader.fetch(region) for group, region in groups]
 
         def decode(buffers: Buffers) -> np.ndarray:
@@ -131,6 +134,45 @@ class Stream:
         finally:  # What looks like damage or bad values may be a store that was replaced.
             for reader in {view.reader for _, view in self.columns}:
                 reader.confirm()
+
+
+@dataclass(eq=False)
+class StreamedMap(Reader):
+    """The array that ``function``, as ``Blocks.map`` takes it, makes of a stream."""
+
+    stream: Stream
+    function: Callable[..., np.ndarray]
+    argument: object
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    grain: tuple[int, ...]
+    release: str = field(default_factory=release)
+
+    is_stored = False
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, region: tuple[slice | int, ...]) -> np.ndarray:
+        require_release(self.release)
+        picked = range(self.shape[0])[region[0]]
+        rows = range(picked, picked + 1) if isinstance(picked, int) else picked
+        start, last = sorted((rows[0], rows[-1])) if rows else (0, -1)
+        values = np.empty((last + 1 - start, *self.shape[1:]), self.dtype)
+
+        def fill(first: int, piece: np.ndarray) -> None:
+            values[first - start :][: len(piece)] = self.function(first, piece, self.argument)
+
+        if rows:
+            self.stream.visit(start, last + 1, fill)
+        return values[0 if isinstance(picked, int) else slice(None, None, rows.step), *region[1:]]
+
+    def fetch(self, region: Region) -> Decode:
+        return lambda _buffers: self[region]
+
+    def confirm(self) -> None:
+        """Each read has confirmed the stream already."""
 
 
 @dataclass(frozen=True)

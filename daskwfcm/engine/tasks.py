@@ -39,6 +39,14 @@ def release() -> str:
     return f"{daskwfcm.__version__}+{_FINGERPRINT}"
 
 
+def require_release(wanted: str) -> None:
+    if wanted != release():
+        raise ClusterError(
+            f"The package daskwfcm has release {release()}, not {wanted}, on a worker. "
+            f"{SAME_RELEASE}"
+        )
+
+
 class Boxed:
     """A value that Dask passes on as it is, without searching it for tasks or keys."""
 
@@ -71,11 +79,7 @@ class Call:
     release: str = field(default_factory=release)
 
     def __call__(self, argument: Boxed, start: np.ndarray, *arrays: object) -> np.ndarray:
-        if self.release != release():
-            raise ClusterError(
-                f"The package daskwfcm has release {release()}, not {self.release}, on "
-                f"a worker. {SAME_RELEASE}"
-            )
+        require_release(self.release)
         given = iter(arrays)
         block = [as_numpy(next(given)) if present else None for present in self.present]
         result = self.function(int(start[0]), *block, argument.value)

@@ -4,15 +4,18 @@ Dask does not keep the index that made a selection. So a few blocks of the array
 a ``View`` in the place of each stored array, and the views that come out show what was done.
 """
 
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, product
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import dask
 import dask.array as da
 import numpy as np
+from numpy.typing import DTypeLike
 
 from daskwfcm.engine.buffers import Buffers
 
@@ -21,8 +24,10 @@ Decode: TypeAlias = Callable[[Buffers], np.ndarray]
 Pick: TypeAlias = range | tuple[int, ...]
 # Dask holds the source of ``from_array`` in a layer whose name starts with this.
 _SOURCE = "original-"
-# These layers only pick and arrange values, and treat all blocks along an axis by one rule.
-_SELECTIONS = ("getitem-", "transpose-", "stack-")
+# The layers that ``rowwise`` makes start with this.
+ROWWISE = "daskwfcm-rowwise-"
+# These layers only pick, arrange or convert values, and treat all blocks along an axis by one rule.
+_SELECTIONS = ("getitem-", "transpose-", "stack-", ROWWISE)
 # So many rows of blocks are tried, spread from the first to the last. Each has so many at most.
 _TRIED_ROWS, _MOST_COLUMNS = 16, 256
 
@@ -33,6 +38,8 @@ class Reader(ABC):
     shape: tuple[int, ...]
     dtype: np.dtype
     grain: tuple[int, ...]  # The shape of the parts that can only be read whole.
+    holds_text = False
+    is_stored = True  # Otherwise its values are computed, and a few of them may cost a large read.
 
     @abstractmethod
     def fetch(self, region: Region) -> Decode:
@@ -50,6 +57,7 @@ class View:
     reader: Reader
     picks: tuple[Pick, ...]  # The positions along each axis of the reader.
     axes: tuple[int | None, ...]  # The reader's axis behind each of ours; None for a new one.
+    then: tuple[Callable[[np.ndarray], np.ndarray], ...] = ()  # These convert each row, in turn.
 
     @classmethod
     def of(cls, reader: Reader) -> "View":
@@ -72,9 +80,15 @@ class View:
         return replace(self, picks=tuple(picks))
 
     def transpose(self, order: Sequence[int]) -> "View":
+        if self.then:
+            raise NotImplementedError
         return replace(self, axes=tuple(self.axes[axis] for axis in order))
 
     def __getitem__(self, key: tuple[slice | int | np.ndarray | None, ...]) -> "View":
+        if self.then:  # Only its rows are still what they were.
+            if not isinstance(key[0], slice) or any(part != slice(None) for part in key[1:]):
+                raise NotImplementedError
+            return self.with_rows(self.rows[key[0]])
         listed = [part for part in key if isinstance(part, np.ndarray)]
         if listed and sum(part is not None and not isinstance(part, slice) for part in key) > 1:
             raise NotImplementedError  # NumPy would pair these up, and move their axes.
@@ -107,7 +121,35 @@ class View:
                 box = box.take(np.array(pick) - span.start, axis)
         kept = [axis for axis in self.axes if axis is not None]
         dropped = [axis for axis in range(box.ndim) if axis not in kept]
-        return box.transpose(*kept, *dropped).reshape(self.shape)
+        values = box.transpose(*kept, *dropped).reshape(self.shape)
+        for convert in self.then:
+            values = convert(values)
+        return values
+
+
+def _convert(function: Callable[[np.ndarray], np.ndarray], block: Any) -> Any:
+    while isinstance(block, list):
+        (block,) = block
+    if isinstance(block, View):
+        return replace(block, then=(*block.then, function))
+    return function(block)
+
+
+def rowwise(
+    function: Callable[[np.ndarray], np.ndarray],
+    array: np.ndarray | da.Array,
+    dtype: DTypeLike,
+    to_one: bool = False,
+) -> np.ndarray | da.Array:
+    """Convert each value or, with ``to_one``, make one value of each row. A view stays a view."""
+    if not isinstance(array, da.Array):
+        return function(array)
+    axes = tuple(range(array.ndim))
+    if to_one:
+        array = array.rechunk(dict.fromkeys(axes[1:], -1), method="tasks")
+    kept, name = axes[:1] if to_one else axes, ROWWISE + uuid.uuid4().hex
+    meta = np.empty((0,) * len(kept), dtype)
+    return da.blockwise(partial(_convert, function), kept, array, axes, name=name, meta=meta)
 
 
 def region_around(views: Sequence[View]) -> Region:
@@ -117,6 +159,12 @@ def region_around(views: Sequence[View]) -> Region:
         ends = [at for p in picks for at in ((p[0], p[-1]) if isinstance(p, range) else p)]
         region.append(slice(int(min(ends)), int(max(ends)) + 1))
     return tuple(region)
+
+
+def sources_of(array: da.Array) -> list[str]:
+    """The names of the arrays that this one is read from."""
+    layers = getattr(array.dask, "layers", {})
+    return sorted(name.removeprefix(_SOURCE) for name in layers if name.startswith(_SOURCE))
 
 
 def _sources(array: da.Array) -> dict[str, View] | None:

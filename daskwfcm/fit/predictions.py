@@ -13,6 +13,7 @@ from daskwfcm.data.dimensions import CLUSTER, COMPONENT, VARIABLE, Data, SampleW
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.views import rowwise
 from daskwfcm.errors import InputError
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.options import one_of, read_quantiles
@@ -100,10 +101,7 @@ class Prediction:
     def arrays(self, noise: bool = False) -> dict[str, xr.DataArray]:
         """Memberships and labels that share one read, with ``noise`` if asked or if it is there."""
         shares = self._map(assignment.memberships, (self.model.n_clusters + 1,), np.float64)
-        if isinstance(shares, np.ndarray):
-            labels = labels_of(shares)
-        else:
-            labels = shares.map_blocks(labels_of, drop_axis=1, meta=np.empty(0, np.int32))
+        labels = rowwise(labels_of, shares, np.int32, to_one=True)
         arrays = {
             "memberships": self._by_cluster(shares[:, :-1], "memberships"),
             "labels": self._flagged(labels),

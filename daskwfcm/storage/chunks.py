@@ -384,6 +384,7 @@ class CheckedArray(Reader):
         self._direct = DirectArray.of(array, store) if self.dtype == array.dtype else None
         is_text = variable is not array and array.dtype.kind == "T"
         self._type = str(array.attrs.get(TYPE, TEXT)) if is_text else None
+        self.holds_text = self._type == TEXT
         written = store.written.get(array.path)
         self.sealed = written is not None and bool(written.writes)
         self._opened = None if self.sealed else self._stamp()

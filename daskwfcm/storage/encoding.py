@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 
 from daskwfcm.data.zones import zone_named
 from daskwfcm.engine.blocks import Array, without_empty_chunks
+from daskwfcm.engine.views import rowwise, views_of
 from daskwfcm.errors import InputError, warn
 from daskwfcm.storage.texts import MISSING, TEXT, as_text, type_of, unstorable
 
@@ -49,14 +50,6 @@ def plain_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _as_count(values: np.ndarray) -> np.ndarray:
     return values.view(np.int64)
-
-
-def _each_block(
-    function: Callable[[np.ndarray], np.ndarray], data: Array, dtype: DTypeLike
-) -> Array:
-    if isinstance(data, da.Array):
-        return data.map_blocks(function, meta=np.empty((0,) * data.ndim, dtype))
-    return function(data)
 
 
 def _zone_name(times: pd.DatetimeIndex) -> str:
@@ -97,6 +90,9 @@ def _first_value(data: Array) -> object:
     """What an array of objects is taken to hold."""
     if isinstance(data, da.Array):
         if not data.size or any(name.startswith(_DELAYED) for name in data.dask.layers):
+            return ""
+        columns = views_of(data) if data.ndim else None
+        if columns and all(view.reader.holds_text for _, view in columns):
             return ""
         first = without_empty_chunks(data).blocks[(0,) * data.ndim] if data.ndim else data
         data = np.asarray(first)
@@ -141,7 +137,7 @@ def _encode_objects(data: Array, name: str) -> tuple[Array, dict[str, Any]]:
         convert, dtype = partial(as_text, name=kind), np.dtypes.StringDType()
     else:
         raise unstorable(first)
-    return _each_block(partial(_named, convert, name) if is_lazy else convert, data, dtype), attrs
+    return rowwise(partial(_named, convert, name) if is_lazy else convert, data, dtype), attrs
 
 
 def encode(variable: xr.Variable, name: str = "") -> tuple[Array, dict[str, Any]]:
@@ -164,7 +160,7 @@ def encode(variable: xr.Variable, name: str = "") -> tuple[Array, dict[str, Any]
             attrs |= {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
         else:
             attrs |= {"units": unit, "dtype": str(data.dtype)}
-        return _each_block(_as_count, data, np.int64), attrs
+        return rowwise(_as_count, data, np.int64), attrs
     is_dated = "since" in str(attrs.get("units"))
     misleading = [key for key in ("calendar", "dtype", *["units"] * is_dated) if key in attrs]
     if misleading:

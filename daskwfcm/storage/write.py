@@ -3,10 +3,9 @@
 A store that exists gains and replaces rows in one commit, which writes only their chunks.
 """
 
-import itertools
 import math
 import uuid
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -23,17 +22,12 @@ from daskwfcm.engine.blocks import (
     NARROWEST_ROW,
     Array,
     block_bytes,
-    unique_name,
-    without_empty_chunks,
 )
-from daskwfcm.engine.progress import Progress
-from daskwfcm.engine.running import compute
-from daskwfcm.errors import ClusterError, InputError
-from daskwfcm.fs import operations
-from daskwfcm.fs.fencing import Lock, LostLockError
+from daskwfcm.errors import InputError
+from daskwfcm.fs.fencing import Lock
 from daskwfcm.fs.location import Location
+from daskwfcm.storage.chunk_writing import ChunkWriter, write_chunks
 from daskwfcm.storage.chunks import (
-    SHARE,
     CheckedArray,
 )
 from daskwfcm.storage.commit import Draft, amend, check_apart, publish, tidied
@@ -49,48 +43,14 @@ from daskwfcm.storage.format import (
     Metadata,
     WrittenArray,
     appends_after,
-    chunk_key,
     compact,
-    sealed_chunk,
 )
 from daskwfcm.storage.read import LOADED, read_name
 from daskwfcm.storage.stored_objects import LATEST, StoredObjects, read_rows, window_name
 
-# The progress bar counts at most this many steps for an array, whatever its number of chunks.
-_STEPS = 100
 # Each append writes the last chunk again, so the chunks of a store that may grow have at most so
 # many bytes and, since text is slow to encode, so many rows. docs/appending.md has measurements.
 _GROWING_BYTES, _GROWING_ROWS = 4 * 2**20, 2**13
-
-
-@dataclass(frozen=True)
-class ChunkWriter:
-    """Writes blocks that are the chunks of one array, from the chunk ``first`` of its rows on."""
-
-    place: Location
-    lock: Lock
-    name: str
-    array: WrittenArray
-    dtype: np.dtype
-    fill_value: object
-    first: int = 0
-    before: WrittenArray | None = None  # This is the array as it was, if it is being amended.
-
-    def __call__(self, block: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
-        index = (block_id[0] + self.first, *block_id[1:]) if block_id else ()
-        values = np.asarray(block, self.dtype)  # A lazy array may not have the type it claims.
-        if values.shape != self.array.chunks:
-            values = np.full(self.array.chunks, self.fill_value, self.dtype)
-            values[tuple(map(slice, block.shape))] = block
-        kept = "" if self.before is None else self.before.append_id(index)
-        content = sealed_chunk(values, self.array.seal(self.name, index)._replace(kept=kept))
-        is_new = self.before is None or not self.before.covers(index)
-        try:
-            self.lock.write(self.place, chunk_key(self.name, index), content, is_new)
-        except LostLockError:
-            message = f"A worker cannot see the output folder {self.place}. {SHARE}"
-            raise ClusterError(message) from None
-        return np.ones((1,) * block.ndim, np.int64)
 
 
 def rows_per_chunk(row_bytes: int) -> int:
@@ -159,43 +119,6 @@ def chunk_writer(
     return ChunkWriter(place, lock, array.path, written, array.dtype, array.fill_value, 0, before)
 
 
-def _write_now(data: np.ndarray, writer: ChunkWriter) -> None:
-    steps = writer.array.chunks
-    counts = (math.ceil(size / step) for size, step in zip(data.shape, steps, strict=True))
-
-    def write_one(index: tuple[int, ...]) -> None:
-        region = tuple(slice(i * s, (i + 1) * s) for i, s in zip(index, steps, strict=True))
-        writer(np.asarray(data[region], data.dtype), index)
-
-    operations.each(write_one, itertools.product(*map(range, counts)), operations.CHUNKS_AT_ONCE)
-
-
-def write_chunks(
-    arrays: Iterable[tuple[Array, ChunkWriter]], progress: bool | None, also: Sequence[Array] = ()
-) -> list[np.ndarray]:
-    """Write data in memory from this process, and all lazy data in one computation.
-
-    The values of ``also`` come from the same computation, and are returned.
-    """
-    tallies = []
-    for data, writer in arrays:
-        if not isinstance(data, da.Array) or not data.ndim:
-            _write_now(np.asarray(data), writer)
-        elif data.size:
-            blocks = without_empty_chunks(data).rechunk(writer.array.chunks, method="tasks")
-            written = blocks.map_blocks(
-                writer,
-                chunks=tuple((1,) * count for count in blocks.numblocks),
-                name=unique_name("write"),
-                meta=np.empty((0,) * blocks.ndim, np.int64),
-            )
-            tallies.append(written.rechunk({0: math.ceil(len(written) / _STEPS)}, method="tasks"))
-    if not tallies:
-        return list(map(np.asarray, also))
-    with Progress(progress) as bar:
-        return compute([*tallies, *map(da.asarray, also)], bar, "Writing")[len(tallies) :]
-
-
 def _describe(
     metadata: Metadata, dataset: xr.Dataset, name: Hashable, steps: Mapping[Hashable, int]
 ) -> tuple[Array, zarr.Array]:
@@ -261,10 +184,10 @@ def write_store(
     ):
         jobs = ((data, chunk_writer(draft, a, written[a.path])) for data, a in arrays.values())
         window = window_name({name: array for name, (_, array) in arrays.items()}, attrs)
-        times = [arrays[window][0]] if window and len(arrays[window][0]) else []
+        largest = write_chunks(jobs, progress)
         attrs.pop(LATEST, None)
-        for latest in write_chunks(jobs, progress, [some.max() for some in times]):
-            attrs[LATEST] = [(len(times[0]), latest.item())]
+        if window and (count := len(arrays[window][0])):
+            attrs[LATEST] = [(count, largest[window])]
         draft.commit(metadata.finish(attrs, written))
 
 

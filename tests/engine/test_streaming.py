@@ -8,12 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import daskwfcm as dw
-from benchmarks.planning import empty_store, tasks_of_one_read
+from benchmarks.planning import empty_store, tasks_of_one_read, tasks_of_saving
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.buffers import Buffers
 from daskwfcm.engine.progress import Progress
+from daskwfcm.reductions.assignment import Assignment
+from daskwfcm.storage import chunk_writing, read
 from tests.helpers import assert_same_model, blobs, fit, streamed
+from tests.storage.tools import append, numbered, write
 
 DATA = blobs(203, variables=4, size=5)
 WRITERS = {
@@ -105,3 +108,66 @@ def test_a_read_of_ten_terabytes_is_few_tasks(ours, tmp_path):
     empty_store(tmp_path / "q.zarr", 20_000_000_000, ours)
     with dask.config.set(num_workers=400):
         assert 400 < tasks_of_one_read(dw.open_quantiles(tmp_path / "q.zarr")) <= 10_000
+
+
+@pytest.mark.slow
+def test_saving_the_memberships_of_ten_terabytes_is_few_tasks(tmp_path):
+    empty_store(tmp_path / "q.zarr", 20_000_000_000, ours=True)
+    assert 400 < tasks_of_saving(dw.open_quantiles(tmp_path / "q.zarr"), tmp_path / "r") <= 20_000
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(DATA, noise="auto")
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(7, 190, 3), slice(None, None, -2), 5, [9, 2]])
+def test_any_part_of_a_prediction_is_that_of_data_in_memory(stored, model, rows):
+    with streamed(block="5KiB"):
+        lazy = model.predict_proba(stored)
+    np.testing.assert_allclose(lazy[rows], model.predict_proba(DATA)[rows], atol=1e-12)
+
+
+def test_a_task_predicts_a_run_of_blocks_where_there_are_many(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskwfcm.engine.blocks.MOST_RUNS", 8)
+    model = fit(wide := blobs(203, variables=4, size=32))
+    with streamed(block="8KiB"):
+        dw.write_quantiles(wide, tmp_path / "q.zarr")
+        lazy = model.predict(q := dw.open_quantiles(tmp_path / "q.zarr"))
+    assert lazy.data.numblocks[0] <= q.data.numblocks[0] / 6
+    np.testing.assert_array_equal(lazy, model.predict(wide))
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(7, 190, 3)])
+def test_a_result_is_written_in_runs_from_one_read(stored, model, rows, tmp_path, monkeypatch):
+    assigned, assign = [], Assignment.assign
+    monkeypatch.setattr(chunk_writing, "MOST_RUNS", 2)
+    monkeypatch.setattr(chunk_writing, "_in_blocks", None)
+    monkeypatch.setattr(
+        Assignment, "assign", lambda *given: assigned.append(len(given[2])) or assign(*given)
+    )
+    with streamed(block="5KiB"):
+        model.save(tmp_path / "result.zarr", data=stored[rows])
+    assert sum(assigned) == len(DATA[rows])
+    result = xr.open_zarr(tmp_path / "result.zarr")
+    np.testing.assert_allclose(result["memberships"], model.predict_proba(DATA[rows]), atol=1e-12)
+    np.testing.assert_allclose(result["noise"], model.predict_noise(DATA[rows]), atol=1e-12)
+    np.testing.assert_array_equal(result["labels"], model.predict(DATA[rows]))
+
+
+def test_long_coordinates_are_copied_in_runs_too(tmp_path, monkeypatch):
+    q = numbered(95)
+    write(q, tmp_path / "q.zarr")
+    monkeypatch.setattr(read, "LOADED", 10)
+    monkeypatch.setattr(chunk_writing, "MOST_RUNS", 3)
+    monkeypatch.setattr(chunk_writing, "_in_blocks", None)
+    write(dw.open_quantiles(tmp_path / "q.zarr")[3:], tmp_path / "copy.zarr")
+    xr.testing.assert_equal(dw.open_quantiles(tmp_path / "copy.zarr").compute(), q[3:])
+    with pytest.raises(dw.InputError, match="already stored"):
+        append(q[-1:], tmp_path / "copy.zarr")
+
+
+def test_a_result_never_replaces_the_one_that_its_data_is_read_from(model, tmp_path):
+    dw.write_quantiles(DATA, tmp_path / "q.zarr")
+    with pytest.raises(dw.InputError, match="being read from"):
+        model.save(tmp_path / "q.zarr", data=dw.open_quantiles(tmp_path / "q.zarr"), overwrite=True)

@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 import daskwfcm as dw
-from daskwfcm.storage import commit, read, write
+from daskwfcm.storage import chunk_writing, commit, read
 from tests.helpers import assert_same_model, blobs, fit, streamed
 
 # What xarray and zarr say when the tests use them directly.
@@ -210,7 +210,7 @@ def test_a_full_disk_leaves_the_old_store_and_no_litter(store, monkeypatch):
     def full(*_args, **_options):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(write.ChunkWriter, "__call__", full)
+    monkeypatch.setattr(chunk_writing.ChunkWriter, "__call__", full)
     with pytest.raises(dw.StoreError, match="disk is full"):
         dw.write_quantiles((Q + 1).chunk(), store, overwrite=True)
     xr.testing.assert_equal(dw.open_quantiles(store), Q)
