@@ -19,6 +19,7 @@ COMMANDS = (
     "fit",
     "predict",
     "classify",
+    "alerts",
     "changes",
     "report",
 )

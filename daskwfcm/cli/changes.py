@@ -4,24 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from daskwfcm.cli import common, modelling
+from daskwfcm.cli import common, following, modelling
 from daskwfcm.fleet.tuning import MIN_WINDOWS
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from daskwfcm.fleet.history import History
-
-_MOST_PRINTED = 30
-
-
-def _records(table: "pd.DataFrame") -> list[dict[Any, Any]]:
-    """Rows for JSON, with times in ISO 8601 and null for what is missing."""
-    rows = table.astype(object).where(table.notna(), None).to_dict("records")
-    return [
-        {name: v.isoformat() if hasattr(v, "isoformat") else v for name, v in row.items()}
-        for row in rows
-    ]
 
 
 def _echo(found: "History") -> None:
@@ -31,10 +18,12 @@ def _echo(found: "History") -> None:
     own = found.changes[~found.changes["fleet_wide"]]
     if len(own):
         click.echo()
-        header, rows = words.change_rows(own.iloc[-_MOST_PRINTED:])
+        header, rows = words.change_rows(own.iloc[-following.MOST_PRINTED :])
         common.echo_table(header, rows)
-    if len(own) > _MOST_PRINTED:
-        click.echo(f"These are the latest {_MOST_PRINTED}. --output and --json give them all.")
+    if len(own) > following.MOST_PRINTED:
+        click.echo(
+            f"These are the latest {following.MOST_PRINTED}. --output and --json give them all."
+        )
     lines = words.transitions_line(found.transitions), words.drift_line(found.drift)
     click.echo("\n" + "\n".join(filter(None, lines)))
 
@@ -51,12 +40,7 @@ def _echo(found: "History") -> None:
     show_default=True,
     help="The windows that a new state must have held.",
 )
-@common.list_option(
-    "--object",
-    "keys",
-    help="The coordinates that identify a sensor.  [default: those given to ingest]",
-)
-@click.option("--time", metavar="NAME", help="The coordinate of windows.  [default: that of dates]")
+@following.sensor_options
 @click.option(
     "--missing",
     type=click.Choice(["raise", "drop", "partial"]),
@@ -85,8 +69,9 @@ def changes(
     """Follow each sensor of STORE through the clusters of MODEL, a model or a result.
 
     It lists the lasting changes that sensors made on their own, counts those that the fleet
-    made together, and says how long sensors stay and whether the model still fits. The objects
-    of STORE must be a sensor and a window, as from `ingest --time --window`.
+    made together, names those that fell silent, and says how long sensors stay and whether the
+    model still fits. The objects of STORE must be a sensor and a window, as from
+    `ingest --time --window`.
 
     \b
     Examples:
@@ -96,8 +81,7 @@ def changes(
     """
     from daskwfcm.errors import InputError
     from daskwfcm.estimator import fitted_model, load
-    from daskwfcm.fleet.history import Fleet, History
-    from daskwfcm.fs.atomic_file import check_file, suffix_of
+    from daskwfcm.fleet.history import History
     from daskwfcm.fs.location import Location
     from daskwfcm.storage.export import write_frame
 
@@ -105,20 +89,15 @@ def changes(
     targets: dict[str, Location] = {}
     for name, path in {"changes": output, "drift": drift_output}.items():
         if path is not None:
-            target = Location(path, storage_options)
-            if suffix_of(path) != ".csv":
-                raise InputError(f"The table is CSV, and {target} is not. End its name with .csv.")
+            target = following.csv_target(path, storage_options, overwrite, inputs)
             if any(target.contains(other) for other in targets.values()):
                 raise InputError(f"--output and --drift-output are both {target}. Name two files.")
-            check_file(target, overwrite, inputs)
             targets[name] = target
     given = {name: value for name, value in options.items() if value is not None}
     model = load(model_store, storage_options=storage_options)
     fitted = fitted_model(model.set_params(progress=progress, **given))
-    q = modelling.open_input(inputs[0], None, fitted.parameters)
-    fleet = Fleet.of(fitted, q, keys, time)
     with common.connect(scheduler, workers, memory_limit):
-        found = History.of(fleet, min_windows)
+        found = History.of(fitted, modelling.open_for(fitted, inputs[0]), keys, time, min_windows)
     tables = {"changes": found.changes, "drift": found.drift}
     for name, target in targets.items():
         write_frame(tables[name], target, overwrite, inputs)
@@ -126,9 +105,12 @@ def changes(
         follows = {name: array.values for name, array in found.transitions.data_vars.items()}
         common.echo_json(
             {
-                **{name: found.changes.attrs[name] for name in ("n_sensors", "n_windows")},
+                **{
+                    name: found.changes.attrs[name]
+                    for name in ("n_sensors", "n_windows", "silences")
+                },
                 "refit": found.drift["refit"].iloc[-1],
-                **{name: _records(table) for name, table in tables.items()},
+                **{name: following.records(table) for name, table in tables.items()},
                 "transitions": {"clusters": found.transitions["from"].values, **follows},
                 "outputs": {name: str(target) for name, target in targets.items()},
             }

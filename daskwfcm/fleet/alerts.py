@@ -1,20 +1,21 @@
 """Which sensors are unwell: a score for each window, and the episodes that need attention."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from daskwfcm.data.arguments import number_within, whole_number
-from daskwfcm.data.coordinates import Keys
-from daskwfcm.data.dimensions import Data
+from daskwfcm.data.coordinates import Keys, positions_of
+from daskwfcm.data.dimensions import VARIABLE, Data
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.engine.progress import Progress
+from daskwfcm.errors import InputError
 from daskwfcm.fleet import tuning
 from daskwfcm.fleet.by_sensor import VALUE, by_object
-from daskwfcm.fleet.cells import batches, in_order
-from daskwfcm.fleet.episodes import ALL_VARIABLES, EPISODE, REASONS, Search
+from daskwfcm.fleet.cells import Tracing, batches, in_order, trace_rows
+from daskwfcm.fleet.episodes import Episodes, Search
 from daskwfcm.fleet.judgement import judge
 from daskwfcm.fleet.panel import Panel
 from daskwfcm.fleet.sensors import Fleet
@@ -87,65 +88,12 @@ def anomaly_scores(
     return fleet.quantiles.wrap(scores, "anomaly_score")
 
 
-@dataclass(frozen=True)
-class Episodes:
-    """The worst episodes of some sensors, and counts of all."""
-
-    rows: np.ndarray
-    sensors: int
-    troubled: int  # the sensors that have any episode
-    counts: np.ndarray  # (reasons, 2) the episodes that are over, and those that are ongoing
-
-    @classmethod
-    def of(cls, rows: np.ndarray, sensors: int, most: int | None) -> "Episodes":
-        counts = np.bincount(2 * rows["reason"] + rows["ongoing"], minlength=2 * len(REASONS))
-        troubled = len(np.unique(rows["sensor"]))
-        return cls(_worst(rows, most), sensors, troubled, counts.reshape(-1, 2))
-
-
-def _worst(rows: np.ndarray, most: int | None) -> np.ndarray:
-    return rows[np.lexsort((rows["variable"], rows["sensor"], -rows["start"], -rows["evidence"]))][
-        :most
-    ]
-
-
 def _episodes(traces: np.ndarray, job: tuple[Search, float, int | None]) -> Episodes:
     (search, since, most), traces = job, in_order(traces)
     found = (search.episodes(Series.of(*batch)) for batch in batches(traces))
-    rows = np.concatenate([np.empty(0, EPISODE), *found])
+    rows = np.concatenate([search.silences(traces), *found])
     rows = rows[rows["ongoing"] | (rows["known"] >= since)]
     return Episodes.of(rows, len(run_starts(traces["sensor"])), most)
-
-
-def episodes_table(watch: Watch, parts: list[Episodes], most: int | None) -> pd.DataFrame:
-    """The table that ``alerts`` returns."""
-    fleet, timeline = watch.fleet, watch.timeline
-    rows = _worst(np.concatenate([part.rows for part in parts]), most)
-    times = fleet.starts(timeline, np.r_[rows["start"], rows["end"], timeline.slots[[0, -1]]])
-    variables = np.array([*fleet.quantiles.variables, None], object)
-    assert ALL_VARIABLES == -1
-    columns: dict[str, object] = {
-        "start": times.array[: len(rows)],
-        "end": times.array[len(rows) : -2],
-        "ongoing": rows["ongoing"],
-        "reason": pd.Index(REASONS)[rows["reason"]],
-        "variable": variables[rows["variable"]],
-        **{name: rows[name] for name in ("observed", "expected", "evidence", "windows")},
-    }
-    table = fleet.table(fleet.keys, rows["position"], columns)
-    counts = np.sum([part.counts for part in parts], axis=0)
-    table.attrs = {
-        "n_sensors": sum(part.sensors for part in parts),
-        "n_windows": len(timeline),
-        "n_absent_windows": int(timeline.slots[-1]) + 1 - len(timeline),
-        "n_troubled": sum(part.troubled for part in parts),
-        "n_ongoing": int(counts[:, 1].sum()),
-        "reasons": {name: int(n) for name, n in zip(REASONS, counts.sum(axis=1), strict=True) if n},
-        "span": [str(end) for end in times.iloc[-2:]],
-        "step": timeline.step,
-        "time": fleet.time,
-    }
-    return table
 
 
 def alerts(
@@ -226,7 +174,60 @@ def alerts(
         watch = Watch.of(fleet, bar)
         first = 0 if since is None else watch.timeline.slot_of(fleet.tick(watch.timeline, since))
         job = Search(watch.panel(), causal, needed), first, most
-        table = episodes_table(watch, watch.follow(watch.tracing(), _episodes, job), most)
+        table = watch.table(watch.follow(watch.tracing(), _episodes, job), most)
     new = int(np.count_nonzero(watch.timeline.slots >= first))
     table.attrs |= {"causal": causal} | ({} if since is None else {"n_new_windows": new})
     return table
+
+
+def _own_block(
+    start: int,
+    values: np.ndarray,
+    counts: np.ndarray | None,
+    sensors: np.ndarray,
+    times: np.ndarray,
+    job: tuple[Tracing, np.uint64],
+) -> np.ndarray:
+    return trace_rows(
+        np.flatnonzero(sensors == job[1]), start, values, counts, sensors, times, job[0]
+    )
+
+
+def _joined(parts: list[np.ndarray], _job: object) -> np.ndarray:
+    return np.concatenate(parts)
+
+
+def sensor_history(
+    q: Data, keys: Mapping[Hashable, object], time: str | None, causal: bool
+) -> tuple[xr.Dataset, pd.Series]:
+    """One sensor's levels and spreads beside those expected, and its times, in two reads.
+
+    The keys are named as in a table of episodes. So are the values that they matched, in ``attrs``.
+    """
+    quantiles = Quantiles.of(q)
+    coords = quantiles.objects.coords
+    names = {key: key if key in coords else str(key).removeprefix("input_") for key in keys}
+    fleet = Fleet.of(quantiles, list(map(str, names.values())), time)
+    wanted = {names[key]: value for key, value in keys.items()}
+    found = positions_of(fleet.objects, wanted)[:1] if keys else np.zeros(1, int)
+    with Progress(None) as bar:
+        watch = Watch.of(fleet, bar)
+        job = watch.tracing(), np.asarray(fleet.sensors[found]).max(initial=0)
+        traces = in_order(fleet.blocks.reduce(_own_block, _joined, job, bar, "Reading"))
+        if not len(found) or not len(traces):
+            raise InputError(f"No sensor with readings has {wanted}. Give sensor= as in the table.")
+        series = Series.of(*next(batches(traces)))
+        expected = judge(series, watch.panel(), causal).expected
+    parts = np.concatenate([series.parts, expected], axis=2)[0, ..., : len(traces)].swapaxes(0, 1)
+    labels = ("level", "spread", "expected_level", "expected_spread")
+    slots = watch.timeline.slots[traces["window"]]
+    history = xr.Dataset(
+        {name: ((VARIABLE, "slot"), part) for name, part in zip(labels, parts, strict=True)},
+        quantiles.variable_coords,
+        {
+            "keys": dict(
+                zip(keys, fleet.table(fleet.keys, found, {}).astype(object).iloc[0], strict=True)
+            )
+        },
+    )
+    return history.assign_coords(slot=slots), fleet.starts(watch.timeline, slots)

@@ -95,6 +95,22 @@ def trace_block(
     return traces
 
 
+def trace_rows(
+    rows: np.ndarray,
+    start: int,
+    values: np.ndarray,
+    counts: np.ndarray | None,
+    sensors: np.ndarray,
+    times: np.ndarray,
+    job: Tracing,
+) -> np.ndarray:
+    """The traces of some rows of a block."""
+    given = None if counts is None else counts[rows]
+    traces = trace_block(0, values[rows], given, sensors[rows], times[rows], job)
+    traces["position"] = start + rows
+    return traces
+
+
 def reported(traces: np.ndarray) -> np.ndarray:
     """(n,) whether each trace has a time and any readings."""
     if not traces["cells"].shape[1]:

@@ -15,6 +15,7 @@ from daskwfcm.fleet import robust, tuning
 from daskwfcm.fleet.judgement import Judgement, judge
 from daskwfcm.fleet.panel import Panel
 from daskwfcm.fleet.series import Series
+from daskwfcm.reductions.runs import run_starts
 
 REASONS = (
     *("silent", "too few readings", "dead", "stuck"),
@@ -40,6 +41,28 @@ EPISODE = np.dtype(
 )
 _SURELY_NOT = -1e3  # the evidence of a window that ends an episode at once
 _POSSIBLY = 1e-3  # that of one which may turn out to have begun an episode
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The worst episodes of some sensors, and counts of all."""
+
+    rows: np.ndarray
+    sensors: int
+    troubled: int  # the sensors that have any episode
+    counts: np.ndarray  # (reasons, 2) the episodes that are over, and those that are ongoing
+
+    @classmethod
+    def of(cls, rows: np.ndarray, sensors: int, most: int | None) -> "Episodes":
+        counts = np.bincount(2 * rows["reason"] + rows["ongoing"], minlength=2 * len(REASONS))
+        troubled = len(np.unique(rows["sensor"]))
+        return cls(worst(rows, most), sensors, troubled, counts.reshape(-1, 2))
+
+
+def worst(rows: np.ndarray, most: int | None) -> np.ndarray:
+    return rows[np.lexsort((rows["variable"], rows["sensor"], -rows["start"], -rows["evidence"]))][
+        :most
+    ]
 
 
 class _Spell(NamedTuple):
@@ -153,22 +176,29 @@ class Search:
             evidence[starts[k] : stops[k]] = np.where(each >= self.needed, each, _POSSIBLY)
         return evidence
 
-    def _silences(self, windows: np.ndarray, counts: np.ndarray) -> Iterator[tuple[object, ...]]:
-        """The episodes in which a sensor sent nothing at all, from the field ``start`` on."""
-        slots, due = self.panel.timeline.slots, self.panel.due
-        missed = np.diff(due[windows], append=due[-1] + 1) - 1
-        rows = np.flatnonzero(missed)
-        spans = rows + 1 if self.causal else np.full_like(rows, len(windows))
-        for k, others in self._rare(missed[rows], spans, self.needed / tuning.SILENCE_WEIGHT):
-            row, length = rows[k], missed[rows[k]]
-            lent = self.panel.lapses[windows[row] if self.causal else -1]
-            each = tuning.SILENCE_WEIGHT * _rarity(np.array(length), others, lent, spans[k])
-            if each >= self.needed:
-                ongoing = row == len(windows) - 1
-                known = slots[-1 if ongoing else windows[row + 1]]
-                span = (slots[windows[row]] + 1, known - (not ongoing), known, ongoing)
-                count = np.fmax.reduce(counts[:, row])
-                yield (*span, SILENT, ALL_VARIABLES, 0, count, each * length, length)
+    def silences(self, traces: np.ndarray) -> np.ndarray:
+        """The episodes in which a sensor sent nothing at all, from the ordered traces of some."""
+        slots, due, found = self.panel.timeline.slots, self.panel.due, []
+        bounds = np.r_[run_starts(traces["sensor"]), len(traces)]
+        gappy = due[-1] - due[traces["window"][bounds[:-1]]] >= np.diff(bounds)
+        for sensor in np.flatnonzero(gappy).tolist():
+            own = traces[bounds[sensor] : bounds[sensor + 1]]
+            windows, name = own["window"], (own["sensor"][0], own["position"][0])
+            missed = np.diff(due[windows], append=due[-1] + 1) - 1
+            rows = np.flatnonzero(missed)
+            spans = rows + 1 if self.causal else np.full_like(rows, len(own))
+            for k, others in self._rare(missed[rows], spans, self.needed / tuning.SILENCE_WEIGHT):
+                row, length = rows[k], missed[rows[k]]
+                lent = self.panel.lapses[windows[row] if self.causal else -1]
+                each = tuning.SILENCE_WEIGHT * _rarity(np.array(length), others, lent, spans[k])
+                if each >= self.needed:
+                    ongoing = row == len(own) - 1
+                    known = slots[-1 if ongoing else windows[row + 1]]
+                    span = (slots[windows[row]] + 1, known - (not ongoing), known, ongoing)
+                    count = robust.median(own["cells"]["count"][: row + 1].max(axis=1))[0]
+                    what = (SILENT, ALL_VARIABLES, 0, count, each * length, length)
+                    found.append((*name, *span, *what))
+        return np.array(found, EPISODE)
 
     def _evidence(self, series: Series, found: Judgement) -> np.ndarray:
         """(S, reasons, P, L)."""
@@ -190,21 +220,14 @@ class Search:
         return evidence
 
     def episodes(self, series: Series) -> np.ndarray:
-        """The episodes of a batch of sensors."""
-        found, timeline, due = (
-            judge(series, self.panel, self.causal),
-            self.panel.timeline,
-            self.panel.due,
-        )
+        """The episodes in what a batch of sensors has sent."""
+        found, timeline = judge(series, self.panel, self.causal), self.panel.timeline
         evidence, lengths, rows = self._evidence(series, found), series.real.sum(axis=1), []
         channels = evidence.max(axis=-1) > 0
         channels[channels] = _sums(evidence[channels]).max(axis=-1) >= self.needed
-        gappy = due[-1] - due[series.windows[:, 0]] >= lengths
-        for s in np.flatnonzero(gappy | channels.any(axis=(1, 2))).tolist():
+        for s in np.flatnonzero(channels.any(axis=(1, 2))).tolist():
             windows, first = series.windows[s, : lengths[s]], series.traces[s, 0]
             sensor = first["sensor"], first["position"]
-            if gappy[s]:
-                rows += [(*sensor, *rest) for rest in self._silences(windows, found.count[s])]
             for spell in _spells(evidence[s, ..., : lengths[s]], channels[s], self.needed):
                 span = windows[[spell.start, spell.end, max(spell.end, spell.raised)]]
                 ongoing = spell.ongoing and windows[-1] == len(timeline) - 1

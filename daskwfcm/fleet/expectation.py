@@ -25,6 +25,7 @@ class Expectation:
     expected: np.ndarray
     swing: np.ndarray  # how far the peers are from their usual; 0 without any
     followed: np.ndarray  # what of ``expected`` is from the peers and the cycle
+    noise: np.ndarray  # (S, P, 2, 1) the usual size of what is left, with a lower floor
     z: np.ndarray  # observed less expected, in units of the noise; NaN where it is not known
     count: np.ndarray  # (S, P, L) how many readings are expected
     flat: np.ndarray  # (S, P, L) whether all readings are the same, and should not be
@@ -134,6 +135,7 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     rough = np.sqrt(1 + tuning.DISCORD * slope.clip(0, 1) * peers.likeness[:, :, None] * discord)
     ordinary = only(rest / rough, ~(rare | (outage > 0))[:, :, None])[..., :past]
     variance = _variance(ordinary)
+    usual = np.fmax(np.sqrt(variance), floor / 3)
     for period in periods[:1]:  # Some hours or days are rougher than others.
         sizes = quantiles(np.abs(own_past.by_phase(ordinary, slots % period, period)), 0.75)[0]
         variance = np.maximum(
@@ -150,4 +152,4 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     at_limit = (series.level <= lowest) & (series.level != 0)
     count = count * filled(peers.count / median(peers.count[..., :past]), 1).clip(None, 1)
     found = (rest / noise, count, flat, at_limit, outage * ~flat)
-    return Expectation(scale, observed, expected, swing, followed, *found)
+    return Expectation(scale, observed, expected, swing, followed, usual, *found)

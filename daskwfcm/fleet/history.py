@@ -5,33 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit
 
 from daskwfcm.data.arguments import whole_number
-from daskwfcm.data.coordinates import Keys, NoWindowsError
+from daskwfcm.data.coordinates import Keys
 from daskwfcm.data.dimensions import Data
 from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
-from daskwfcm.errors import InputError, listing
+from daskwfcm.errors import InputError
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.predictions import Prediction
-from daskwfcm.fleet import crowds, misfit, peers, sequences, tuning
-from daskwfcm.fleet.by_sensor import by_sensor
-from daskwfcm.fleet.sensors import Fleet as _Fleet
+from daskwfcm.fleet import misfit, tuning, words
+from daskwfcm.fleet.sensors import Fleet
+from daskwfcm.fleet.sequences import Following, Sequences, crowded, follow_sensors, merge_sequences
 from daskwfcm.fleet.steps import Patience
-from daskwfcm.fleet.traces import Chart, RepeatedWindowError, Tracing, trace_block
+from daskwfcm.fleet.watch import Watch
 from daskwfcm.method.distances import COMPONENTS
-
-
-@dataclass(frozen=True)
-class Fleet(_Fleet):
-    prediction: Prediction
-
-    @classmethod
-    def of(cls, model: FittedModel, q: Data, keys: Keys, time: str | None) -> "Fleet":  # type: ignore[override]
-        prediction = Prediction.of(model, q)
-        return cls(**vars(_Fleet.of(prediction.quantiles, keys, time)), prediction=prediction)
 
 
 @dataclass(frozen=True)
@@ -43,18 +32,27 @@ class History:
     drift: pd.DataFrame
 
     @classmethod
-    def of(cls, fleet: Fleet, min_windows: int = tuning.MIN_WINDOWS) -> "History":
-        table, found = _changes(fleet, min_windows)
-        return cls(table, _transitions(fleet.prediction.model, found), _drift(fleet))
+    def of(
+        cls,
+        model: FittedModel,
+        q: Data,
+        keys: Keys = None,
+        time: str | None = None,
+        min_windows: int = tuning.MIN_WINDOWS,
+    ) -> "History":
+        prediction = Prediction.of(model, q)
+        fleet = Fleet.of(prediction.quantiles, keys, time)
+        table, found = _changes(prediction, fleet, min_windows)
+        return cls(table, _transitions(model, found), _drift(prediction, fleet))
 
 
 def _labels(model: FittedModel, states: np.ndarray) -> np.ndarray:
     return np.where(states < model.n_clusters, states, -1)
 
 
-def _causes(model: FittedModel, squares: np.ndarray) -> dict[str, object]:
-    """The variable and the component of the largest of each row's (n, 2P) squares."""
-    variables, components = np.divmod(squares.argmax(axis=1), 2)
+def _causes(model: FittedModel, causes: np.ndarray) -> dict[str, object]:
+    """The variable and the component of each of the 2P causes."""
+    variables, components = np.divmod(causes, 2)
     return {
         "variable": pd.Index(model.variables)[variables],
         "component": pd.Index(COMPONENTS)[components],
@@ -68,77 +66,47 @@ def _nothing_to_follow(fleet: Fleet) -> InputError:
     )
 
 
-def _blocks(fleet: Fleet) -> Blocks:
-    return Blocks.of(fleet.prediction.quantiles.values, fleet.sensors, fleet.times)
-
-
-def _follow(
-    fleet: Fleet,
-    blocks: Blocks,
-    tracing: Tracing,
-    search: sequences.Search | None,
-    progress: Progress,
-) -> sequences.Sequences:
-    model, keys = fleet.prediction.model, listing(fleet.keys) or "no coordinate"
-    job = (model.n_clusters + (model.noise_distance is not None), search)
-    remedy = "Name the coordinates that identify a sensor with object= (--object)"
-    try:
-        parts = by_sensor(
-            blocks.map(trace_block, tracing, (), tracing.dtype),
-            sequences.follow_sensors,
-            job,
-            progress,
-        )
-    except RepeatedWindowError as error:
-        first, second = error.args
-        raise InputError(
-            f"Sensors are told apart by {keys}, but then one has the same {fleet.time!r} twice: "
-            f"{fleet.prediction.quantiles.describe_object(first)}, and position {second}. "
-            f"{remedy}, or drop the repeated objects."
-        ) from None
-    found = sequences.merge_sequences(parts)
+def _follow(watch: Watch, prediction: Prediction, job: Following) -> Sequences:
+    tracing = watch.tracing(prediction.rule, cells=job.panel is not None)
+    found = merge_sequences(watch.follow(tracing, follow_sensors, job))
     if not found.sensors:
-        raise _nothing_to_follow(fleet)
-    if len(tracing.times) > 1 and not found.pairs.any():
-        raise NoWindowsError(
-            f"Sensors are told apart by {keys}, but then none has more than one window. {remedy}."
-        )
+        raise _nothing_to_follow(watch.fleet)
+    watch.require_history(bool(found.pairs.any()))
     return found
 
 
-def _changes(fleet: Fleet, min_windows: int) -> tuple[pd.DataFrame, sequences.Sequences]:
-    patience = Patience(whole_number("min_windows", min_windows, 2))
-    model, rule, blocks = fleet.prediction.model, fleet.prediction.rule, _blocks(fleet)
-    chart = Chart.of(rule.kernel)
+def _changes(
+    prediction: Prediction, fleet: Fleet, min_windows: int
+) -> tuple[pd.DataFrame, Sequences]:
+    patience, model = Patience(whole_number("min_windows", min_windows, 2)), prediction.model
     with Progress(model.progress) as progress:
-        tracing = Tracing(rule, fleet.timeline(progress).times, chart)
-        if not len(tracing.times):
-            raise _nothing_to_follow(fleet)
-        panel = blocks.reduce(peers.panel_block, peers.merge_panels, tracing, progress, "Comparing")
-        if not len(panel.traces):
-            raise _nothing_to_follow(fleet)
-        others = peers.Peers.of(panel, chart, model.shares, fleet.prediction.quantiles.rounding)
-        found = _follow(fleet, blocks, tracing, sequences.Search(chart, others, patience), progress)
-    rows = found.changes
-    assert rows is not None
-    belongs = chart.components[:, None] == np.arange(2 * len(model.variables))
+        watch = Watch.of(fleet, progress)
+        job = Following(prediction.rule.kernel, len(watch.timeline), watch.panel(), patience)
+        found = _follow(watch, prediction, job)
+    rows, timeline = found.changes, watch.timeline
+    ends = fleet.starts(timeline, timeline.slots[np.r_[rows["first"], rows["last"]]]).array
     columns: dict[str, object] = {
         "from": _labels(model, rows["old"]),
         "to": _labels(model, rows["new"]),
-        "confidence": expit(rows["evidence"] - tuning.NEEDED_EVIDENCE),
-        **_causes(model, rows["shift"].astype(np.float64) ** 2 @ belongs),
-        "fleet_wide": rows["fleet_wide"] | crowds.crowded(rows, panel.counts, patience),
+        "confidence": 1 - (tuning.NEEDED_EVIDENCE / rows["evidence"]) ** 3 / 2,
+        **_causes(model, rows["cause"]),
+        "fleet_wide": rows["fleet_wide"] | crowded(rows, found.members, patience),
         "windows": rows["held"],
+        **{name: rows[name] for name in ("before", "after", "expected")},
+        "first_window": ends[: len(rows)],
+        "last_window": ends[len(rows) :],
     }
     table = fleet.table([*fleet.keys, fleet.time], rows["position"], columns)
     *keys, time = table.columns[: len(fleet.keys) + 1]
     table = table.sort_values([time, *keys], ignore_index=True)
-    ends = fleet.table([fleet.time], panel.traces["position"][[0, -1]], {}).iloc[:, 0]
+    silences = watch.table(found.silences, tuning.MOST_NAMED)
     table.attrs = {
         "n_sensors": found.sensors,
-        "n_windows": len(tracing.times),
+        "n_windows": len(timeline),
         "min_windows": patience.min_windows,
-        "span": [str(end) for end in ends],
+        "span": silences.attrs["span"],
+        "n_silences": sum(silences.attrs["reasons"].values()),
+        "silences": words.silence_texts(silences),
     }
     return table, found
 
@@ -171,22 +139,49 @@ def changes(
         The sensor's keys, and the first window of the new state, under their own names. Then:
 
         - ``from``, ``to``: clusters, or −1 for noise. They are the same if the sensor has parted
-          from its peers by more than the fleet's spread, but no other cluster is nearer.
-        - ``confidence``: from 0.5, where the evidence just suffices, to 1.
-        - ``variable``, ``component``: what moved most, against its spread within clusters.
-        - ``fleet_wide``: whether the fleet, or most of the sensor's cluster, made the move too.
+          from its peers, but no other cluster is nearer.
+        - ``confidence``: 0.5 where the evidence just suffices, 0.94 at twice that, and up to 1.
+        - ``variable``, ``component``: what moved most, against the sensor's own noise.
+        - ``fleet_wide``: whether its peers, or most of the sensor's cluster, made the move too.
         - ``windows``: how many it has stayed for, up to its next change or its last window.
+        - ``before``, ``after``: the variable's mean reading, or for "shape" its standard
+          deviation. They are medians over up to seven times ``min_windows`` on each side.
+        - ``expected``: what ``after`` would have been, had the sensor kept to its peers.
+        - ``first_window``, ``last_window``: the ends of the sensor's history.
+
+        Its ``attrs["silences"]`` name the worst spells in which a sensor sent nothing.
+
+    See Also
+    --------
+    alerts : short faults too, and without a model.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> busy = (log["pump"] < 4) | ((log["pump"] == 7) & (log["time"] >= "2024-01-20"))
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * busy, 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> table = dw.changes(dw.WassersteinFCM(2, random_state=0).fit(q), q)
+    >>> table[["pump", "time", "before", "after"]].round({"before": 0, "after": 0})
+       pump       time  before  after
+    0     7 2024-01-20    20.0   30.0
     """
-    return _changes(Fleet.of(fitted_model(model), q, object, time), min_windows)[0]
+    prediction = Prediction.of(fitted_model(model), q)
+    return _changes(prediction, Fleet.of(prediction.quantiles, object, time), min_windows)[0]
 
 
-def _transitions(model: FittedModel, found: sequences.Sequences) -> xr.Dataset:
+def _transitions(model: FittedModel, found: Sequences) -> xr.Dataset:
     labels, totals = _labels(model, np.arange(len(found.pairs))), found.pairs.sum(1, keepdims=True)
     arrays = {
         "counts": (("from", "to"), found.pairs),
         "shares": (("from", "to"), found.pairs / np.where(totals, totals, np.nan)),
         "stays": ("from", found.visits),
-        "mean_stay": ("from", found.windows / np.where(found.visits, found.visits, np.nan)),
+        "mean_stay": (
+            "from",
+            found.members.sum(axis=0) / np.where(found.visits, found.visits, np.nan),
+        ),
     }
     return xr.Dataset(arrays, {"from": labels, "to": labels}, {"n_sensors": found.sensors})
 
@@ -206,11 +201,11 @@ def transitions(
         row. ``stays`` (from) counts the unbroken runs in a cluster, and ``mean_stay`` is their
         length in windows. A run that the start or the end of the data cuts counts as it is seen.
     """
-    fleet = Fleet.of(fitted_model(model), q, object, time)
+    prediction = Prediction.of(fitted_model(model), q)
     with Progress(model.progress) as progress:
-        tracing = Tracing(fleet.prediction.rule, fleet.timeline(progress).times, None)
-        found = _follow(fleet, _blocks(fleet), tracing, None, progress)
-    return _transitions(fleet.prediction.model, found)
+        watch = Watch.of(Fleet.of(prediction.quantiles, object, time), progress)
+        found = _follow(watch, prediction, Following(prediction.rule.kernel, len(watch.timeline)))
+    return _transitions(prediction.model, found)
 
 
 def _usual_loss(model: FittedModel, rounding: np.ndarray) -> float:
@@ -226,25 +221,24 @@ def _usual_loss(model: FittedModel, rounding: np.ndarray) -> float:
     return float(max(mean, (model.metric.sum(axis=2) * errors).sum(axis=1).max()) or 1.0)
 
 
-def _drift(fleet: Fleet) -> pd.DataFrame:
-    model = fleet.prediction.model
-    job = misfit.Gauging(
-        fleet.prediction.rule, _usual_loss(model, fleet.prediction.quantiles.rounding)
-    )
+def _drift(prediction: Prediction, fleet: Fleet) -> pd.DataFrame:
+    model = prediction.model
+    job = misfit.Gauging(prediction.rule, _usual_loss(model, prediction.quantiles.rounding))
     with Progress(model.progress) as progress:
-        sums = Blocks.of(fleet.prediction.quantiles.values, fleet.times).reduce(
+        sums = Blocks.of(prediction.quantiles.values, fleet.times).reduce(
             misfit.misfit_block, misfit.merge_misfits, job, progress, "Gauging"
         )
     present = sums.objects > 0
     if not present.any():
         raise _nothing_to_follow(fleet)
-    causes = _causes(model, sums.blame)
+    causes = _causes(model, sums.blame.argmax(axis=1))
     columns: dict[str, object] = {
         "objects": sums.objects,
         "misfit": sums.means,
         "noise": sums.noise / np.where(present, sums.objects, np.nan),
         **{name: pd.Series(values).where(present) for name, values in causes.items()},
         "refit": misfit.refits(sums.means),
+        **misfit.share_columns(sums.members, model.shares),
     }
     return fleet.table([fleet.time], sums.positions, columns)
 
@@ -266,5 +260,10 @@ def drift(model: WassersteinFCM, q: Data, *, time: str | None = None) -> pd.Data
         - ``noise``: their mean membership of the noise cluster.
         - ``variable``, ``component``: what makes up most of the distance.
         - ``refit``: whether the misfit has been above 2 for long enough, up to this window.
+        - ``moved``: the share of the memberships that lies in other clusters than in the fit.
+        - ``gaining``: the cluster whose share is the most above that in the fit.
+        - ``shifted``: whether the shares of the last seven windows are far from those of the fit.
+          The clusters may fit well all the same, so it does not call for a refit.
     """
-    return _drift(Fleet.of(fitted_model(model), q, None, time))
+    prediction = Prediction.of(fitted_model(model), q)
+    return _drift(prediction, Fleet.of(prediction.quantiles, None, time))

@@ -28,6 +28,7 @@ class Misfits:
     worst: np.ndarray
     noise: np.ndarray  # memberships of the noise cluster
     blame: np.ndarray  # (T, 2P) the total, split by component
+    members: np.ndarray  # (T, c) memberships of the clusters
 
     @property
     def means(self) -> np.ndarray:
@@ -43,6 +44,7 @@ _JOINS = {
     "worst": np.maximum,
     "noise": np.add,
     "blame": np.add,
+    "members": np.add,
 }
 
 
@@ -78,7 +80,8 @@ def _gauge(start: int, values: np.ndarray, times: np.ndarray, job: Gauging) -> M
     blame = misfits[:, None] * terms / np.where(whole > 0, whole, 1)
     positions, noise = start + np.arange(len(values)), np.nan_to_num(memberships[:, -1])
     objects = present.astype(np.int64)
-    return merge_misfits([Misfits(times, positions, objects, misfits, misfits, noise, blame)], job)
+    sums = (objects, misfits, misfits, noise, blame, np.nan_to_num(memberships[:, :-1]))
+    return merge_misfits([Misfits(times, positions, *sums)], job)
 
 
 def refits(misfits: np.ndarray) -> np.ndarray:
@@ -96,3 +99,20 @@ def refits(misfits: np.ndarray) -> np.ndarray:
             called = excess >= needed or (called and excess >= needed / 2)
         calls[t] = called
     return calls
+
+
+def share_columns(members: np.ndarray, usual: np.ndarray) -> dict[str, object]:
+    """How the clusters' shares of each window's ``members`` (T, c) differ from the usual (c,)."""
+    sums, usual = np.cumsum(members, axis=0), usual / usual.sum()
+    lately = sums - np.pad(sums, ((tuning.SHARE_WINDOWS, 0), (0, 0)))[: len(sums)]
+    with np.errstate(invalid="ignore"):
+        gaps = members / members.sum(axis=1, keepdims=True) - usual
+        # Hellinger's distance also sees a small cluster that empties. This is its square.
+        apart = 1 - np.sqrt(lately.clip(0) / lately.sum(axis=1, keepdims=True) * usual).sum(axis=1)
+    # By chance alone, 8 n times that square is about chi-squared.
+    evidence = 4 * lately.sum(axis=1) * apart - (len(usual) - 1) / 2
+    return {
+        "moved": gaps.clip(0).sum(axis=1),
+        "gaining": np.where(np.isnan(gaps[:, 0]), -1, np.nan_to_num(gaps).argmax(axis=1)),
+        "shifted": (apart > tuning.SHIFTED_SHARES**2) & (evidence > tuning.NEEDED_EVIDENCE),
+    }

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskwfcm.fleet import robust, tuning
-from daskwfcm.fleet.cells import Tracing, trace_block
+from daskwfcm.fleet.cells import Tracing, trace_rows
 from daskwfcm.fleet.timeline import Timeline
 from daskwfcm.reductions.runs import run_starts
 
@@ -43,10 +43,7 @@ def sample_block(
 ) -> np.ndarray:
     rows = np.flatnonzero(np.isfinite(times) & np.isfinite(values).all(axis=2).any(axis=1))
     rows = rows[_lowest(times[rows], sensors[rows], job.size)]
-    given = None if counts is None else counts[rows]
-    traces = trace_block(0, values[rows], given, sensors[rows], times[rows], job.tracing)
-    traces["position"] = start + rows
-    return traces
+    return trace_rows(rows, start, values, counts, sensors, times, job.tracing)
 
 
 def merge_samples(parts: list[np.ndarray], job: Sampling) -> np.ndarray:

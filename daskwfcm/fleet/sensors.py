@@ -43,6 +43,14 @@ def _ticks(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan).astype(np.float64)
 
 
+def counts_of(quantiles: Quantiles) -> Array | None:
+    """(N, P) the readings in each cell, if the data says."""
+    counts = quantiles.source.coords.get("count")
+    if counts is None or counts.dtype.kind not in "fiu":
+        return None
+    return flatten(counts.variable, quantiles.object_sizes, {VARIABLE: len(quantiles.variables)})
+
+
 @dataclass(frozen=True)
 class Fleet:
     """Data whose objects are each one sensor in one window."""
@@ -90,13 +98,7 @@ class Fleet:
     @property
     def blocks(self) -> Blocks:
         """The quantiles, the counts of readings if the data has them, the sensors and the times."""
-        quantiles, given = self.quantiles, None
-        counts = quantiles.source.coords.get("count")
-        if counts is not None and counts.dtype.kind in "fiu":
-            given = flatten(
-                counts.variable, quantiles.object_sizes, {VARIABLE: len(quantiles.variables)}
-            )
-        return Blocks.of(quantiles.values, given, self.sensors, self.times)
+        return Blocks.of(self.quantiles.values, counts_of(self.quantiles), self.sensors, self.times)
 
     @property
     def _dated(self) -> bool:

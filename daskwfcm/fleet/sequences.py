@@ -2,43 +2,53 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
-from daskwfcm.fleet import tuning
-from daskwfcm.fleet.crowds import share_of
-from daskwfcm.fleet.peers import Peers
-from daskwfcm.fleet.steps import (
-    Patience,
-    Step,
-    contrasts,
-    departures,
-    moves,
-    redated,
-    regrets,
-    weigh_values,
-    widens,
-)
-from daskwfcm.fleet.traces import Chart, batches, in_order
+from daskwfcm.fleet import robust, steps, tuning
+from daskwfcm.fleet.cells import ABSENT, batches, in_order
+from daskwfcm.fleet.episodes import Episodes, Search
+from daskwfcm.fleet.expectation import expect
+from daskwfcm.fleet.panel import Panel
+from daskwfcm.fleet.series import Series
+from daskwfcm.fleet.steps import Patience, Step
+from daskwfcm.kernel.fused import Kernel
+from daskwfcm.method.distances import component_squares
 from daskwfcm.reductions.runs import run_starts
+
+CHANGE = np.dtype(
+    [
+        *((name, "i8") for name in ("position", "window", "first", "last", "old", "new", "held")),
+        ("cause", "i8"),  # 2p for the level of variable p, and 2p + 1 for its spread
+        *((name, "f8") for name in ("before", "after", "expected", "evidence")),
+        ("fleet_wide", "?"),
+    ]
+)
+_USUAL = Patience(tuning.MIN_WINDOWS)
 
 
 @dataclass(frozen=True)
-class Search:
-    """All that the search for changes needs to know."""
+class Following:
+    """All that is needed to follow sensors. Without a panel, no changes are sought."""
 
-    chart: Chart
-    peers: Peers
-    patience: Patience
+    kernel: Kernel
+    n_windows: int
+    panel: Panel | None = None
+    patience: Patience = _USUAL
 
     @property
-    def dtype(self) -> np.dtype:
-        """Of a change. It has its shift as it was found, and that of the calm series."""
-        whole = [(name, "i8") for name in ("position", "window", "old", "new", "held")]
-        shifts = [(name, "f4", self.peers.within.shape) for name in ("shift", "calm_shift")]
-        return np.dtype([*whole, ("evidence", "f8"), ("fleet_wide", "?"), *shifts])
+    def n_states(self) -> int:
+        return len(self.kernel.centers) + bool(np.isfinite(self.kernel.noise))
+
+    def ways(self) -> np.ndarray:
+        """(states, states) by how much two distances differ for an object clearly in one state."""
+        centers, ways = self.kernel.centers, np.empty((self.n_states,) * 2)
+        squares = [component_squares(centers - center) * self.kernel.metric for center in centers]
+        between = np.sum(squares, axis=(2, 3))
+        ways[:] = tuning.WAY_TO_NOISE * self.kernel.noise
+        ways[: len(centers), : len(centers)] = np.minimum(between, between.T)
+        return np.where(ways > 0, ways, np.inf)
 
 
 @dataclass(frozen=True)
@@ -47,105 +57,96 @@ class Sequences:
 
     sensors: int
     pairs: np.ndarray  # (states, states) how often the second follows the first
-    windows: np.ndarray  # (states,) the objects in each
+    members: np.ndarray  # (T, states) the objects in each
     visits: np.ndarray  # (states,) unbroken stays
-    changes: np.ndarray | None
+    changes: np.ndarray
+    silences: list[Episodes]
+
+
+def share_of(part: np.ndarray, shift: np.ndarray) -> float:
+    """How much of the way of ``shift`` (F,) is covered by ``part``."""
+    return float(part @ shift / (shift @ shift or np.inf))
 
 
 @dataclass(frozen=True)
 class _Change:
     step: Step
     shift: np.ndarray
-    as_measured: bool = False  # It shows only with the fleet's swing left in.
+    as_measured: bool = False  # It is a move between states, and no step against the peers.
     fleet_wide: bool = False
 
 
 @dataclass(frozen=True)
 class _Sensor:
-    """One sensor's series (T, F), in units of the spread within clusters."""
+    """One sensor's levels and spreads (T, 2P), in units of its noise."""
 
     points: np.ndarray
     swing: np.ndarray
-    calm: np.ndarray  # the points, less as much of the swing as the sensor follows
+    calm: np.ndarray  # the points, less what was expected of the peers and the cycle
+    scale: np.ndarray  # (3, 2P) the noise, and the origin and the knee of the sensor's scale
     patience: Patience
 
+    def expected(self, step: Step) -> np.ndarray:
+        """(2P,) in the user's units, what would have come after a step that was not made."""
+        noise, origin, knee = self.scale
+        after = step.sides(self.points, self.patience.horizon)[1]
+        return np.sinh((after - self.shift(step, self.calm)) * noise + origin) * knee
+
     def shift(self, step: Step, series: np.ndarray) -> np.ndarray:
-        return step.shift(series, self.patience.horizon)
+        return np.nan_to_num(np.subtract(*step.sides(series, self.patience.horizon)[::-1]))
 
-    def along(self, series: np.ndarray, shift: np.ndarray) -> np.ndarray:
-        """(T,) a series in one direction. A missing cell counts as the last one that was there."""
-        rows = np.arange(len(series))[:, None]
-        present = np.isfinite(series)
-        last = np.maximum.accumulate(np.where(present, rows, present.argmax(axis=0)), axis=0)
-        return np.nan_to_num(np.take_along_axis(series, last, axis=0)) @ shift
-
-    def evidence(self, step: Step, series: np.ndarray, shift: np.ndarray) -> float:
-        return weigh_values(
-            self.along(series, shift), step.start, step.at, step.stop, self.patience
-        )
-
-    def dated(self, steps: list[Step]) -> Iterator[Step]:
-        """Moves, each put back to where it began if that was before it reached another cluster."""
-        start = 0
-        for step in steps:
-            values = self.along(self.calm, self.shift(step, self.calm))
-            step = replace(step, start=start)
-            if widens(values, step):
-                at = redated(values, start, step.at, step.stop, self.patience)
-                step = replace(step, at=min(at, step.at))
-            start = step.at
-            yield step
+    def is_over(self, step: Step, shift: np.ndarray) -> bool:
+        """Whether a sensor that stepped away only lately is back with its peers."""
+        last = self.patience.min_windows
+        if len(self.calm) - step.at > self.patience.horizon // 2:
+            return False
+        before = step.sides(self.calm, self.patience.horizon)[0]
+        now = np.nan_to_num(robust.median(self.calm[-last:].T)[:, 0] - before)
+        return share_of(now, shift) < tuning.LEAST_WAY
 
     def own(self, step: Step) -> list[_Change]:
         """The change for a step of the calm series, unless that step is the doing of the peers."""
         shift, followed = self.shift(step, self.calm), self.points - self.calm
         if share_of(self.shift(step, self.swing - followed), shift) >= tuning.FLEET_SHARE:
             return []
-        wide = replace(step, start=0, stop=len(followed))
-        left_behind = (
-            share_of(self.shift(step, self.points), shift) < tuning.LEAST_OWN_SHARE
-            and self.evidence(wide, followed, shift) >= tuning.PEER_EVIDENCE
+        left_behind = share_of(self.shift(step, self.points), shift) < tuning.LEAST_OWN_SHARE and (
+            steps.weigh_values(
+                np.nan_to_num(followed) @ shift, 0, step.at, len(followed), self.patience
+            )
+            >= tuning.PEER_EVIDENCE
         )
-        return [] if left_behind else [_Change(step, shift)]
+        return [] if left_behind or self.is_over(step, shift) else [_Change(step, shift)]
+
+    def measured(self, step: Step) -> list[_Change]:
+        """The change for a move between states. It is the fleet's if the peers went that way."""
+        shift = self.shift(step, self.points)
+        shared = share_of(self.shift(step, self.swing), shift)
+        over = self.is_over(step, shift)
+        if over and shared < tuning.LEAST_OWN_SHARE:
+            return []
+        return [_Change(step, shift, True, over or shared >= tuning.FLEET_SHARE)]
 
     def joined(self, known: list[_Change], new: _Change) -> list[_Change]:
-        """Add a change. Of two that go the same way at about the same time, the first stays."""
+        """Add a change, unless a step against the peers tells of it already."""
         for k, old in enumerate(known):
-            near = abs(new.step.at - old.step.at) < self.patience.horizon // 2
-            if near and share_of(old.shift, new.shift) > 0:
-                first = min(old, new, key=lambda change: change.step.at)
-                return [*known[:k], first, *known[k + 1 :]]
-        return [*known, new]
-
-    def with_measured(self, known: list[_Change], step: Step) -> list[_Change]:
-        """Add a move as measured, unless it is among the sensor's own changes, or is chance.
-
-        A move with the fleet takes the place of a like change that shows less clearly.
-        """
-        shift = self.shift(step, self.points)
-        shared = bool(share_of(self.shift(step, self.swing), shift) >= tuning.FLEET_SHARE)
-        new = _Change(step, shift, as_measured=True, fleet_wide=shared)
-        for k, old in enumerate(known):
-            apart = abs(step.at - old.step.at)
+            apart, least = abs(new.step.at - old.step.at), self.patience.min_windows
             if old.as_measured or apart >= self.patience.horizon // 2:
                 continue
-            alike = share_of(old.shift, shift) >= 0 and (
-                share_of(old.shift, shift) * share_of(shift, old.shift) >= tuning.ALIKE
-            )
-            if alike and step.evidence > old.step.evidence and shared:
-                return [*known[:k], new, *known[k + 1 :]]
-            if apart < self.patience.min_windows or not shared:
-                return known
-        if shared or self.evidence(step, self.calm, shift) >= tuning.NEEDED_EVIDENCE:
-            return [*known, new]
-        return known
+            if apart < least or (share_of(old.shift, new.shift) > 0 and not new.fleet_wide):
+                # Of two steps the first stays. A move dates one if it shows the more clearly.
+                better = new.step.at < old.step.at
+                if new.as_measured:
+                    better = not new.fleet_wide and new.step.evidence > old.step.evidence
+                    new = replace(new, as_measured=False)
+                return [*known[:k], new if better else old, *known[k + 1 :]]
+        return [*known, new]
 
     def rows(
-        self, changes: list[_Change], traces: np.ndarray, costs: np.ndarray
+        self, changes: list[_Change], traces: np.ndarray, parts: np.ndarray, costs: np.ndarray
     ) -> Iterator[tuple[object, ...]]:
         """Name the state of each stay between the changes, by its windows as measured.
 
-        A move as measured is dropped if that leaves it with the same state on both sides.
+        A move is dropped if that leaves it with the same state on both sides.
         """
         changes = sorted(changes, key=lambda change: change.step.at)
         while True:
@@ -156,59 +157,109 @@ class _Sensor:
                 break
             del changes[idle.index(True)]
         for k, change in enumerate(changes):
-            step, first = change.step, traces[change.step.at]
-            stay = (first["position"], first["window"], *states[k : k + 2], cuts[k + 2] - step.at)
-            shifts = (change.shift, self.shift(step, self.calm))
-            yield (*stay, step.evidence, change.fleet_wide, *shifts)
+            step = replace(change.step, start=cuts[k], stop=cuts[k + 2])
+            cause, first = np.abs(change.shift).argmax(), traces[step.at]
+            sides = *step.sides(parts, self.patience.horizon), self.expected(step)
+            values = (side[cause] for side in sides)
+            when = first["position"], first["window"], *traces["window"][[0, -1]]
+            stay = (*states[k : k + 2], step.stop - step.at)
+            yield (*when, *stay, cause, *values, step.evidence, change.fleet_wide)
 
 
-def _changes(traces: np.ndarray, job: Search) -> Iterator[tuple[object, ...]]:
+def _changes(series: Series, panel: Panel, job: Following) -> Iterator[tuple[object, ...]]:
     """The changes of a batch of sensors.
 
-    Each sensor is looked at twice. With the fleet's swing taken out, its own changes show, even
-    where the weather hides them. As it was measured, the moves show that it makes with the fleet.
+    Each sensor is looked at twice. Against what was expected, its own steps show, even where the
+    weather hides them or the sensor is small. As it was measured, its moves between clusters show.
     """
-    chart, peers, patience, ways = job.chart, job.peers, job.patience, job.chart.ways()
-    points, swing = traces["point"].astype(np.float64), peers.swing(traces)
-    calm = points - peers.following(points, swing) * np.nan_to_num(swing)
-    distances, unit = chart.distances(points), peers.within
-    calm_moves, measured = (moves(d, ways, patience) for d in (chart.distances(calm), distances))
-    strengths = contrasts(calm / peers.departure, patience)
-    for i in {*calm_moves, *measured, *np.flatnonzero(strengths.any(axis=(1, 2))).tolist()}:
-        sensor = _Sensor(points[i] / unit, swing[i] / unit, calm[i] / unit, patience)
-        own = [c for step in sensor.dated(calm_moves.get(i, [])) for c in sensor.own(step)]
-        known = [change.step.at for change in own]
-        for step in departures(calm[i] / peers.departure, strengths[i], known, patience):
-            for change in sensor.own(step):
-                own = sensor.joined(own, change)
-        if found := reduce(sensor.with_measured, measured.get(i, []), own):
-            yield from sensor.rows(found, traces[i], regrets(distances[i], ways))
+
+    def by_window(parts: np.ndarray) -> np.ndarray:
+        return parts.reshape(len(parts), -1, parts.shape[-1]).swapaxes(1, 2).astype(np.float64)
+
+    patience, ways, length = job.patience, job.ways(), series.real.shape[1]
+    with np.errstate(all="ignore"):
+        found = expect(series, panel, length)
+    noise, unit = by_window(found.noise), by_window(found.scale.unit)
+    points, swing = by_window(found.observed) / noise, by_window(found.swing) / noise
+    calm, parts = points - by_window(found.followed) / noise, by_window(series.parts)
+    scales = np.hstack([noise, by_window(found.scale.origin), by_window(found.scale.knee)])
+    least = np.maximum(tuning.DEPARTURE_NOISES, tuning.DEPARTURE_SPREADS * unit / noise)
+    strengths = steps.contrasts(calm / least, patience)
+    noises = np.full((*series.real.shape, job.n_states - len(job.kernel.centers)), job.kernel.noise)
+    distances = np.concatenate([series.traces["distances"], noises], axis=-1)
+    moves, lengths = steps.moves(distances, series.real, ways, patience), series.real.sum(axis=1)
+    for i in {*moves, *np.flatnonzero(strengths.any(axis=(1, 2))).tolist()}:
+        at = np.s_[i, : lengths[i]]
+        sensor = _Sensor(points[at], swing[at], calm[at], scales[i], patience)
+        changes: list[_Change] = []
+        own = map(sensor.own, steps.departures(calm[at] / least[i], strengths[at], patience))
+        for candidates in (*own, *map(sensor.measured, moves.get(i, []))):
+            for change in candidates:
+                changes = sensor.joined(changes, change)
+        if changes:
+            costs = steps.regrets(distances[at], ways)
+            yield from sensor.rows(changes, series.traces[at], parts[at], costs)
 
 
-def follow_sensors(traces: np.ndarray, job: tuple[int, Search | None]) -> Sequences:
-    """``traces`` has all of some sensors, in any order. ``job`` starts with the count of states."""
-    (count, search), traces = job, in_order(traces)
-    sensors, states = traces["sensor"], traces["state"]
+def follow_sensors(traces: np.ndarray, job: Following) -> Sequences:
+    """``traces`` has all of some sensors, in any order."""
+    traces, count, silences = in_order(traces), job.n_states, []
+    changes: list[tuple[object, ...]] = []
+    if job.panel is not None:
+        rows = Search(job.panel, False, tuning.NEEDED_EVIDENCE).silences(traces)
+        silences = [Episodes.of(rows, len(run_starts(traces["sensor"])), tuning.MOST_NAMED)]
+    traces = traces[traces["state"] != ABSENT]
+    for batch, lengths in batches(traces) if job.panel is not None else ():
+        if job.panel is not None and lengths.max() >= 2 * job.patience.min_windows:
+            changes += _changes(Series.of(batch, lengths), job.panel, job)
+    sensors, states = traces["sensor"], traces["state"].astype(np.int64)
     pairs = (states[:-1] * count + states[1:])[sensors[:-1] == sensors[1:]]
-    changes = None
-    if search is not None:
-        long = (b for b in batches(traces) if b.shape[1] >= 2 * search.patience.min_windows)
-        changes = np.array([row for b in long for row in _changes(b, search)], search.dtype)
+    members = np.bincount(
+        traces["window"] * np.int64(count) + states, minlength=job.n_windows * count
+    )
     return Sequences(
         len(run_starts(sensors)),
         np.bincount(pairs, minlength=count**2).reshape(count, count),
-        np.bincount(states, minlength=count),
+        members.reshape(-1, count),
         np.bincount(states[run_starts(sensors, states)], minlength=count),
-        changes,
+        np.array(changes, CHANGE),
+        silences,
     )
 
 
 def merge_sequences(parts: list[Sequences]) -> Sequences:
-    changes = [part.changes for part in parts if part.changes is not None]
     return Sequences(
         sum(part.sensors for part in parts),
         np.sum([part.pairs for part in parts], axis=0),
-        np.sum([part.windows for part in parts], axis=0),
+        np.sum([part.members for part in parts], axis=0),
         np.sum([part.visits for part in parts], axis=0),
-        np.concatenate(changes) if changes else None,
+        np.concatenate([part.changes for part in parts]),
+        [silence for part in parts for silence in part.silences],
     )
+
+
+def crowded(changes: np.ndarray, members: np.ndarray, patience: Patience) -> np.ndarray:
+    """(n,) whether each change is one of a crowd's, which a sensor's few peers may not show.
+
+    A crowd is most of the fleet, changing at once in any way. Or it is most of one cluster, going
+    the same way at about the same time. ``members`` (T, states) counts all objects.
+    """
+
+    def near(rows: np.ndarray, reach: int) -> np.ndarray:
+        first, last = np.searchsorted(np.sort(rows), [rows - reach, rows + reach + 1])
+        return last - first
+
+    windows, reach = changes["window"], patience.horizon // 2
+    totals = np.vstack([np.zeros(members.shape[1]), members.cumsum(axis=0)])
+    starts = (windows - reach).clip(0)
+    before = (totals[windows] - totals[starts]) / (windows - starts)[:, None]
+    fleet, cluster = before.sum(axis=1), before[np.arange(len(changes)), changes["old"]]
+    # Moves with the peers count only in the very window, as any change may fall among them.
+    own, at_once = ~changes["fleet_wide"], near(windows, 0)
+    at_once[own] = np.maximum(at_once[own], near(windows[own], patience.min_windows - 1))
+    kinds = [changes["old"], changes["new"], changes["cause"], changes["after"] > changes["before"]]
+    ways = np.unique(kinds, axis=1, return_inverse=True)[1]
+    alike = near(ways.ravel() * (len(members) + reach) + windows, reach)
+    needed = np.maximum(tuning.FLEET_SHARE * cluster, tuning.LEAST_CROWD_SHARE * fleet)
+    crowd = np.maximum(at_once * (at_once > tuning.FLEET_SHARE * fleet), alike * (alike > needed))
+    return crowd >= tuning.LEAST_CROWD

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskwfcm.fleet import tuning
-from daskwfcm.fleet.peers import median
+from daskwfcm.fleet import robust, tuning
 
 _LEAST_VARIANCE = 1e-6  # of a share of the way, so that exact data gives finite evidence
 
@@ -20,11 +19,11 @@ class Step:
     stop: int
     evidence: float
 
-    def shift(self, series: np.ndarray, horizon: int) -> np.ndarray:
-        """(F,) the median of a series (T, F) just after the step, less that just before."""
+    def sides(self, series: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """(F,) the medians of a series (T, F) just before the step, and just after it."""
         before = series[max(self.start, self.at - horizon) : self.at]
         after = series[self.at : min(self.stop, self.at + horizon)]
-        return np.nan_to_num(median(after) - median(before))
+        return robust.median(before.T)[:, 0], robust.median(after.T)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -116,11 +115,14 @@ def _confirmed(
     return [Step(cuts[i], cuts[i + 1], cuts[i + 2], weight) for i, weight in enumerate(weights)]
 
 
-def moves(distances: np.ndarray, ways: np.ndarray, patience: Patience) -> dict[int, list[Step]]:
+def moves(
+    distances: np.ndarray, real: np.ndarray, ways: np.ndarray, patience: Patience
+) -> dict[int, list[Step]]:
     """By sensor, the lasting moves between states, from distances (sensors, T, states)."""
-    paths = cheapest_paths(regrets(distances, ways), patience.cost)
+    paths = cheapest_paths(regrets(distances, ways) * real[..., None], patience.cost)
     moving = np.flatnonzero((paths != paths[:, :1]).any(axis=1)).tolist()
-    return {i: s for i in moving if (s := _confirmed(paths[i], distances[i], ways, patience))}
+    found = (_confirmed(paths[i, real[i]], distances[i, real[i]], ways, patience) for i in moving)
+    return {i: steps for i, steps in zip(moving, found, strict=True) if steps}
 
 
 def contrasts(series: np.ndarray, patience: Patience) -> np.ndarray:
@@ -148,11 +150,16 @@ def contrasts(series: np.ndarray, patience: Patience) -> np.ndarray:
     return np.where(strengths >= tuning.LEAST_ONSET * np.sqrt(patience.horizon / 2), strengths, 0)
 
 
+def _median(values: np.ndarray) -> float:
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def _sides(values: np.ndarray, start: int, at: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
     """The medians before and after ``at``, and the median deviations from them."""
     sides = values[start:at], values[at:stop]
-    centers = np.array([median(side) for side in sides])
-    widths = np.array([median(np.abs(side - c)) for side, c in zip(sides, centers, strict=True)])
+    centers = np.array([_median(side) for side in sides])
+    widths = np.array([_median(np.abs(side - c)) for side, c in zip(sides, centers, strict=True)])
     return centers, np.maximum(widths, np.ptp(centers) * _LEAST_VARIANCE**0.5 or 1.0)
 
 
@@ -168,7 +175,7 @@ def weigh_values(values: np.ndarray, start: int, at: int, stop: int, patience: P
     return weigh(way.clip(0, 1), start, at, stop, patience)
 
 
-def redated(values: np.ndarray, start: int, at: int, stop: int, patience: Patience) -> int:
+def _redated(values: np.ndarray, start: int, at: int, stop: int, patience: Patience) -> int:
     """Where a series (T,) most likely turns from its law before ``at`` to that after it.
 
     Each side is a Cauchy law with a width of its own. So odd windows count little, and a gain,
@@ -184,12 +191,6 @@ def redated(values: np.ndarray, start: int, at: int, stop: int, patience: Patien
     return at
 
 
-def widens(values: np.ndarray, step: Step) -> bool:
-    """Whether the scatter of a series (T,) is much wider on one side of the step."""
-    widths = _sides(values, step.start, step.at, step.stop)[1]
-    return bool(widths.max() > tuning.WIDER * widths.min())
-
-
 def _departure(
     points: np.ndarray, f: int, at: int, limits: list[int], patience: Patience
 ) -> Step | None:
@@ -201,10 +202,10 @@ def _departure(
     if min(at - first, last - at) < patience.min_windows:
         return None
     horizon = patience.horizon
-    at = redated(values, max(first, at - 2 * horizon), at, min(last, at + horizon), patience)
+    at = _redated(values, max(first, at - 2 * horizon), at, min(last, at + horizon), patience)
     start, stop = max(first, at - horizon), min(last, at + horizon)
     old, new = _sides(values, start, at, stop)[0]
-    later = median(values[at : at + tuning.ONSET_HORIZONS * horizon])
+    later = _median(values[at : at + tuning.ONSET_HORIZONS * horizon])
     size = max(abs(new - old), (later - old) * np.sign(new - old))
     if abs(new - old) < tuning.LEAST_ONSET or size < 1:
         return None
@@ -215,14 +216,13 @@ def _departure(
     return Step(int(present[start]), int(present[at]), int(present[stop - 1]) + 1, evidence)
 
 
-def departures(
-    points: np.ndarray, strengths: np.ndarray, known: list[int], patience: Patience
-) -> Iterator[Step]:
-    """A sensor's steps in single coordinates (T, F), beside those at the ``known`` windows.
+def departures(points: np.ndarray, strengths: np.ndarray, patience: Patience) -> Iterator[Step]:
+    """A sensor's steps in single coordinates (T, F), in units of the least step that counts.
 
     ``strengths`` are the ``contrasts`` of the points, and the strongest are tried first.
     """
-    limits, reach = list(known), patience.horizon // 2
+    limits: list[int] = []
+    reach = patience.horizon // 2
     for f in np.argsort(-strengths.max(axis=0))[: strengths.any(axis=0).sum()].tolist():
         left = strengths[:, f].copy()
         while left.any():

@@ -1,34 +1,14 @@
-"""Every number that ``changes`` and ``drift`` chose rather than derived, with its reason.
+"""Every number in this folder that was chosen rather than derived, with its reason.
 
 Lengths count the windows in which a sensor reported. Evidence is a log likelihood ratio.
 """
 
+# A summary names so many sensors or objects of each kind.
+MOST_NAMED = 10
+# A variable's flat objects are odd if they are at most this share. Rain has more.
+MOST_FLAT = 0.2
 
-# What is kept of an object
-
-# Prototypes' shapes differ in few ways, such as width, skew and tails. So many directions are
-# kept for each variable, and the rest of a shape counts by its length alone.
-SHAPE_DIRECTIONS = 3
-# Coordinates, in units of the prototypes' size, are cut off here so that float32 holds them.
-FARTHEST = 1e15
-# Sensors are examined in batches of about this many coordinates, which bounds a task's memory.
-NUMBERS_PER_BATCH = 2**18
-# The peers
-
-# The fleet's swing is a median over so many sensors in each window. At the most, its error is a
-# ninth of one sensor's noise. Long histories get fewer, to stay near this many numbers in all.
-LEAST_PEERS, MOST_PEERS, PEER_NUMBERS = 16, 128, 2**20
-# A sensor is compared with the peers outside its own fold, so that it is never its own peer.
-FOLDS = 8
-# Sweeps of the median polish that parts the sensors' own levels from the swing. Two settle it.
-POLISH_SWEEPS = 2
-# This share of the largest gaps is cut down in measuring a spread, so that faults do not set it.
-SPREAD_TRIM = 0.02
-# Steps count up to this many least departures in judging how far a sensor follows the fleet.
-LARGEST_STEP = 4.0
-# It follows at all if their steps agree in sign by this many standard errors more than by chance.
-LEAST_AGREEMENT = 3.0
-# A lasting change
+# ---- A lasting change
 
 # The default for the windows that a new state must hold: one is an odd day, and two in a row
 # happen by chance in any large fleet.
@@ -49,26 +29,24 @@ WAY_TO_NOISE = 0.5
 HORIZON = 7
 # The correlation of neighbouring windows counts up to this, as its estimate is poor beyond.
 MOST_CORRELATION = 0.8
-# Within one cluster, a change must be as large as the spread of all objects of the fleet. It must
-# also be so many times a sensor's noise beside its peers, so that before and after hardly overlap.
-DEPARTURE_SPREADS, DEPARTURE_NOISES = 1.0, 2.5
+# Against its peers, a sensor must step by this share of the standard deviation of its readings. It
+# must also step by so many times its noise, so that before and after hardly overlap.
+DEPARTURE_SPREADS, DEPARTURE_NOISES = 0.25, 3.0
 # A gain may begin in a calm spell, where it shows little. So a step counts from this share of
 # that size, if it has the whole size over so many horizons after it.
 LEAST_ONSET, ONSET_HORIZONS = 0.5, 4
-# A move is dated again, with a width for each side, if one side scatters this many times as much.
-# The second round measures both sides without the windows that the first has moved.
-WIDER, DATING_ROUNDS = 2.0, 2
+# A step is dated twice. The second round measures both sides without the windows that moved.
+DATING_ROUNDS = 2
 # A change against the peers is theirs if they show this much evidence of a step, and the sensor's
 # own readings made less than the share below of it.
 PEER_EVIDENCE = NEEDED_EVIDENCE / 2
 LEAST_OWN_SHARE = 0.25
 # A move is the fleet's if the others went at least this share of the same way.
 FLEET_SHARE = 0.5
-# Two shifts are alike from this squared cosine, which is half of a right angle.
-ALIKE = 0.5
 # Sensors that leave one cluster together speak for the fleet if they are so many, and this share.
 LEAST_CROWD, LEAST_CROWD_SHARE = 3, 0.1
-# Drift
+
+# ---- Drift
 
 # A model is out of date when objects lie this many times as far, in squared distance, as in its
 # fit. What it fails to describe is then as large as the scatter that it was fitted with.
@@ -82,9 +60,14 @@ LEAST_TO_TRIM = 3
 REFIT_EXCESS = 4.0
 # Data that is too short for that sum needs this much for each window, a misfit of about 7.
 EXCESS_PER_WINDOW = 1.25
+# The clusters' shares are taken over so many windows, which evens out a week. They have shifted
+# from this Hellinger distance, as when a cluster of an eighth empties, or halves become 5 to 1.
+SHARE_WINDOWS, SHIFTED_SHARES = 7, 0.25
 
 # ---- What is expected of a window
 
+# Readings are cut off here, so that float32 holds their squares.
+FARTHEST = 1e15
 # Sensors are examined in batches of about this many cells, which bounds a task's memory.
 CELLS_PER_BATCH = 2**14
 # The length of a window is found from this many of the first gaps between windows.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from daskwfcm.data.coordinates import NoWindowsError
 from daskwfcm.engine.blocks import Array
@@ -12,6 +13,7 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError, listing
 from daskwfcm.fleet.by_sensor import by_sensor
 from daskwfcm.fleet.cells import RepeatedWindowError, Tracing, trace_block
+from daskwfcm.fleet.episodes import REASONS, Episodes, worst
 from daskwfcm.fleet.panel import Panel, Sampling, merge_samples, sample_block
 from daskwfcm.fleet.sensors import Fleet
 from daskwfcm.fleet.timeline import Timeline
@@ -89,3 +91,34 @@ class Watch:
             return by_sensor(self.traces(tracing), function, argument, self.progress)
         except RepeatedWindowError as error:
             raise self._repeated(*error.args) from None
+
+    def table(self, parts: list[Episodes], most: int | None) -> pd.DataFrame:
+        """The table that ``alerts`` returns."""
+        fleet, timeline = self.fleet, self.timeline
+        rows = worst(np.concatenate([part.rows for part in parts]), most)
+        times = fleet.starts(timeline, np.r_[rows["start"], rows["end"], timeline.slots[[0, -1]]])
+        variables = np.array([*fleet.quantiles.variables, None], object)  # The last stands for all.
+        columns: dict[str, object] = {
+            "start": times.array[: len(rows)],
+            "end": times.array[len(rows) : -2],
+            "ongoing": rows["ongoing"],
+            "reason": pd.Index(REASONS)[rows["reason"]],
+            "variable": variables[rows["variable"]],
+            **{name: rows[name] for name in ("observed", "expected", "evidence", "windows")},
+        }
+        table = fleet.table(fleet.keys, rows["position"], columns)
+        counts = np.sum([part.counts for part in parts], axis=0)
+        table.attrs = {
+            "n_sensors": sum(part.sensors for part in parts),
+            "n_windows": len(timeline),
+            "n_absent_windows": int(timeline.slots[-1]) + 1 - len(timeline),
+            "n_troubled": sum(part.troubled for part in parts),
+            "n_ongoing": int(counts[:, 1].sum()),
+            "reasons": {
+                name: int(n) for name, n in zip(REASONS, counts.sum(axis=1), strict=True) if n
+            },
+            "span": [str(end) for end in times.iloc[-2:]],
+            "step": timeline.step,
+            "time": fleet.time,
+        }
+        return table

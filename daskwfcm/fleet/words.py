@@ -1,12 +1,14 @@
-"""What ``changes``, ``transitions`` and ``drift`` found, in sentences computed from them."""
+"""What was found in a fleet, in sentences and rows that are computed from the tables."""
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from daskwfcm.display.style import number
 from daskwfcm.errors import counted
-from daskwfcm.fleet.tuning import STALE_MISFIT
+from daskwfcm.fleet.tuning import LEAST_PAST, STALE_MISFIT
 
 _MOST_STAYS = 8  # clusters in the sentence on stays
 
@@ -21,11 +23,32 @@ def label_columns(changes: pd.DataFrame) -> tuple[list[Hashable], Hashable]:
     return keys, time
 
 
-def sensor_names(changes: pd.DataFrame) -> list[str]:
-    keys = [changes[key].astype(str).fillna("").tolist() for key in label_columns(changes)[0]]
-    return [", ".join(map(str, row)) for row in zip(*keys, strict=True)] or ["the sensor"] * len(
-        changes
-    )
+def key_columns(table: pd.DataFrame) -> list[Hashable]:
+    """The names of the keys in a table of changes or of episodes."""
+    if "fleet_wide" in table and "from" in table:
+        return label_columns(table)[0]
+    return list(table.columns[: list(table.columns).index("start")])
+
+
+def sensor_names(table: pd.DataFrame) -> list[str]:
+    keys = [table[key].astype(str).fillna("").tolist() for key in key_columns(table)]
+    names = [", ".join(map(str, row)) for row in zip(*keys, strict=True)]
+    return names or ["the sensor"] * len(table)
+
+
+def some_of(texts: list[str], count: int) -> str:
+    """
+    >>> some_of(["a", "b"], 5)
+    'a; b; and 3 more'
+    """
+    more = [f"and {count - len(texts):,} more"] if count > len(texts) else []
+    return "; ".join([*texts, *more])
+
+
+def _pair(first: float, second: float) -> list[str]:
+    """Two numbers with enough digits to tell them apart."""
+    digits = next((n for n in range(3, 8) if abs(first - second) > 10 ** (2 - n) * abs(first)), 3)
+    return ["" if pd.isna(value) else number(value, digits) for value in (first, second)]
 
 
 def time_text(time: object) -> str:
@@ -38,6 +61,7 @@ def time_text(time: object) -> str:
 def change_rows(changes: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
     """A header and rows, for people to read."""
     keys, time = label_columns(changes)
+    pairs = list(map(_pair, changes["before"], changes["after"]))
     columns = {
         "since": [time_text(each) for each in changes[time]],
         "move": [
@@ -45,11 +69,61 @@ def change_rows(changes: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
             for old, new in zip(changes["from"], changes["to"], strict=True)
         ],
         "moved most": [f"{row.component} of {row.variable}" for row in changes.itertuples()],
+        "before": [before for before, _ in pairs],
+        "after": [after for _, after in pairs],
+        "expected": [due for _, due in map(_pair, changes["after"], changes["expected"])],
         "confidence": changes["confidence"].round(2).tolist(),
         "windows": changes["windows"].tolist(),
     }
     rows = zip(sensor_names(changes), *columns.values(), strict=True)
     return [", ".join(map(str, keys)) or "sensor", *columns], [list(row) for row in rows]
+
+
+def silence_texts(episodes: pd.DataFrame) -> list[str]:
+    spans = episodes[["start", "end", "ongoing"]].itertuples(index=False)
+    return [
+        f"{name} since {time_text(start)}"
+        if ongoing
+        else f"{name} from {time_text(start)} to {time_text(end)}"
+        for name, (start, end, ongoing) in zip(sensor_names(episodes), spans, strict=True)
+    ]
+
+
+def alert_rows(episodes: pd.DataFrame) -> tuple[list[str], list[list[object]]]:
+    """A header and rows, for people to read."""
+    header = ["start", "end", "reason", "variable", "observed", "expected", "evidence"]
+    rows: list[list[object]] = [
+        [
+            *(name, time_text(start), "ongoing" if ongoing else time_text(end), reason),
+            *("all" if pd.isna(variable) else str(variable), *_pair(seen, due), round(evidence)),
+        ]
+        for name, ongoing, (start, end, reason, variable, seen, due, evidence) in zip(
+            sensor_names(episodes), episodes["ongoing"], episodes[header].values, strict=True
+        )
+    ]
+    return [", ".join(map(str, key_columns(episodes))) or "sensor", *header], rows
+
+
+def alerts_lines(episodes: pd.DataFrame) -> list[str]:
+    """How many sensors are unwell and in what ways, and what could not be seen."""
+    facts, found = episodes.attrs, "no episode"
+    if count := sum(facts["reasons"].values()):
+        ways = ", ".join(f"{n:,} {reason}" for reason, n in facts["reasons"].items())
+        found = (
+            f"{counted(count, 'episode')} in {counted(facts['n_troubled'], 'sensor')} ({ways}), "
+            f"{facts['n_ongoing']:,} of them ongoing"
+        )
+    scope = f"{counted(facts['n_sensors'], 'sensor')} over {counted(facts['n_windows'], 'window')}"
+    last = facts["span"][1].removesuffix(" 00:00:00")
+    lines = [f"{scope}, up to {last}: {found}."]
+    if facts["n_windows"] <= LEAST_PAST:
+        lines.append(f"A sensor needs more than {LEAST_PAST} windows to be judged well.")
+    if facts.get("n_new_windows") == 0:
+        lines.append("No sensor has sent anything since the time that you gave.")
+    if facts["n_absent_windows"] and facts["n_sensors"] > 1:
+        absent = counted(facts["n_absent_windows"], "more window")
+        lines.append(f"In {absent} no sensor sent anything, which is not held against any.")
+    return lines
 
 
 def changes_lines(changes: pd.DataFrame) -> list[str]:
@@ -78,6 +152,9 @@ def changes_lines(changes: pd.DataFrame) -> list[str]:
             f"Sensors made {counted(len(shared), 'move')} with the fleet, {len(most):,} of them "
             f"{way} {when}."
         )
+    if facts.get("n_silences"):
+        told = some_of(facts["silences"], facts["n_silences"])
+        lines.append(f"Sensors fell silent: {told}. `daskwfcm alerts` lists all that is unwell.")
     return lines
 
 
@@ -100,8 +177,24 @@ def transitions_line(transitions: xr.Dataset) -> str:
 
 
 def drift_line(drift: pd.DataFrame) -> str:
-    """Whether to refit as of the last window, and why."""
+    """Whether to refit as of the last window, and whether the clusters have kept their shares."""
     drift = drift[drift["objects"] > 0]
+    shifted = drift["shifted"].to_numpy()
+    if not shifted.any():
+        return _refit_line(drift)
+    last = np.flatnonzero(shifted)[-1]
+    spell = drift.iloc[np.flatnonzero(~shifted[:last]).max(initial=-1) + 1 : last + 1]
+    start, end = (time_text(spell.iloc[at, 0]) for at in (0, -1))
+    when = f"have been unlike those of the fit since {start}"
+    if not shifted[-1]:
+        when = f"were last unlike those of the fit from {start} to {end}"
+    return (
+        f"{_refit_line(drift)} The clusters' shares {when}: {spell['moved'].mean():.0%} of the "
+        f"fleet moved, mostly to {state_name(spell['gaining'].mode().iloc[0])}."
+    )
+
+
+def _refit_line(drift: pd.DataFrame) -> str:
     times, calls, last = drift.iloc[:, 0], drift["refit"].to_numpy(), drift.iloc[-1]
     now = f"{last['misfit']:.1f} on {time_text(times.iloc[-1])}"
     if calls[-1]:

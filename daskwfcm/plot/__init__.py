@@ -17,12 +17,14 @@ except ModuleNotFoundError as error:
 from daskwfcm.display.style import cluster_color
 from daskwfcm.plot.curves import prototypes
 from daskwfcm.plot.embedding import components, scores
+from daskwfcm.plot.episodes import alerts
 from daskwfcm.plot.fits import convergence, dendrogram, relevance, sweep, weights
 from daskwfcm.plot.histories import changes, drift, transitions
 from daskwfcm.plot.objects import cluster_map, memberships, timeline
 from daskwfcm.plot.pyramid import pyramids
 
 __all__ = [
+    "alerts",
     "changes",
     "cluster_color",
     "cluster_map",

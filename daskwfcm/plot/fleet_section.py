@@ -11,7 +11,7 @@ from daskwfcm.data.coordinates import NoWindowsError
 from daskwfcm.errors import ClusterError, InputError
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fleet import words
-from daskwfcm.fleet.history import Fleet, History
+from daskwfcm.fleet.history import History
 from daskwfcm.plot import histories
 
 _MOST_ROWS = 30
@@ -28,7 +28,7 @@ def render(
     if q is None:
         return ""
     try:
-        found = History.of(Fleet.of(model, q, None, None))
+        found = History.of(model, q)
     except NoWindowsError:
         return ""
     except (InputError, ClusterError, OSError) as error:

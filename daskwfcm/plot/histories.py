@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,7 @@ def _require(given: object, kind: type, names: Iterable[str], maker: str) -> Non
         )
 
 
-def _on_time_axis(panel: Axes, times: pd.Series) -> np.ndarray:
+def on_time_axis(panel: Axes, times: pd.Series) -> np.ndarray:
     """Label the horizontal axis, and give the times as numbers along it."""
     zone = getattr(times.dtype, "tz", None)
     panel.set_xlabel(literal(times.name) + (f" [{literal(zone)}]" if zone else ""))
@@ -57,13 +58,13 @@ def _on_time_axis(panel: Axes, times: pd.Series) -> np.ndarray:
     return times.to_numpy(float)
 
 
-def _span(panel: Axes, table: pd.DataFrame, times: pd.Series, at: np.ndarray) -> Sequence[float]:
-    """The first and the last time of the data, or a margin round the changes if that is lost."""
+def span_of(panel: Axes, table: pd.DataFrame, times: pd.Series, at: np.ndarray) -> Sequence[float]:
+    """The first and the last time of the data, or a margin round ``at`` if that is lost."""
     margin = 0.1 * np.ptp(at) or 1
     with suppress(KeyError, ValueError, TypeError):
         ends = pd.Series(table.attrs["span"], name=times.name)
         if times.dtype.kind != "O":
-            first, last = _on_time_axis(panel, ends.astype(times.dtype))
+            first, last = on_time_axis(panel, ends.astype(times.dtype))
             return min(first, at.min()), max(last, at.max())
     return at.min() - margin, at.max() + margin
 
@@ -86,13 +87,21 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
         panel.text(0.5, 0.5, "No lasting changes", ha="center", transform=panel.transAxes)
         panel.set(xticks=[], yticks=[])
         return panel
-    at = _on_time_axis(panel, table[time])
-    first, last = _span(panel, table, table[time], at)
+    at = on_time_axis(panel, table[time])
+    first, last = span_of(panel, table, table[time], at)
+    # A table that was saved by an earlier release does not say when each sensor reported.
+    starts, ends = (
+        on_time_axis(panel, table[name].astype(table[time].dtype).rename(time))
+        if name in table
+        else np.full(len(table), end)
+        for name, end in (("first_window", first), ("last_window", last))
+    )
+    first, last = min(first, starts.min()), max(last, ends.max())
     states: set[int] = set()
     for y, name in enumerate(shown):
         rows = np.flatnonzero(names == name)
         labels = [int(table["from"].iloc[rows[0]]), *table["to"].iloc[rows].tolist()]
-        edges, marked = np.r_[first, at[rows], last], rows[own[rows]]
+        edges, marked = np.r_[starts[rows[0]], at[rows], ends[rows[0]]], rows[own[rows]]
         stays = list(zip(edges[:-1], np.diff(edges), strict=True))
         panel.broken_barh(stays, (y, 0.42), fc=list(map(cluster_color, labels)), ec="white", lw=0.8)
         panel.plot(at[marked], np.full(len(marked), y - 0.16), "kv", ms=6)
@@ -152,13 +161,14 @@ def transitions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def drift(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw each window's misfit on a log scale, and shade the windows that call for a refit.
 
-    ``table`` is the output of ``daskwfcm.drift``, or some of its rows.
+    ``table`` is the output of ``daskwfcm.drift``, or some of its rows. Marks along the bottom show
+    where the clusters' shares had shifted.
     """
     _require(table, pd.DataFrame, ("misfit", "refit"), "drift")
     if table.empty:
         raise InputError("The table has no windows. Check the selection that made it.")
     (panel,) = panels(ax, 1, (9, 2.8))
-    at = _on_time_axis(panel, table.iloc[:, 0])
+    at = on_time_axis(panel, table.iloc[:, 0])
     least = 1 / MOST_MISFIT
     misfits, calls = table["misfit"].to_numpy().clip(least), table["refit"].to_numpy(bool)
     usual = np.median(np.diff(at)) if len(at) > 1 else 1.0
@@ -179,6 +189,12 @@ def drift(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ]
     if calls.any():
         handles.append(Patch(fc=_STALE_COLOR, label="refit"))
+    if "shifted" in table and table["shifted"].any():
+        marks = at[table["shifted"].to_numpy(bool)]
+        style: dict[str, Any] = {"transform": panel.get_xaxis_transform(), "color": "#0072b2"}
+        handles += panel.plot(
+            marks, np.full(len(marks), 0.03), "s", ms=3, label="shares shifted", **style
+        )
     ticks = [least, 0.2, 0.5, 1, STALE_MISFIT, 5, MOST_MISFIT]
     panel.set_yscale("log")
     panel.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
