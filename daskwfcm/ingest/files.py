@@ -190,12 +190,17 @@ def _is_zarr(fs: AbstractFileSystem, path: str) -> bool:
     return any(fs.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
 
 
+def _with_slashes(path: str) -> str:
+    """A local path as fsspec spells it, on Windows too."""
+    return path.replace(os.sep, "/")
+
+
 def _absolute(source: Path) -> str:
     """A local path with its links left as they are, since their names may name the objects."""
-    path = os.path.expanduser(os.fspath(source).removeprefix("file://"))
-    if ".." in path.split(os.sep):
-        return os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
-    return os.path.abspath(path)
+    path = os.path.expanduser(os.fspath(source).removeprefix("file://").removeprefix("local://"))
+    if ".." in _with_slashes(path).split("/"):
+        path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    return _with_slashes(os.path.abspath(path))
 
 
 def _matching(fs: AbstractFileSystem, typed: str, local: bool) -> list[str]:
@@ -209,7 +214,7 @@ def _matching(fs: AbstractFileSystem, typed: str, local: bool) -> list[str]:
         folder = posixpath.dirname(folder)
     pattern = glob.escape(folder) + typed[len(folder) :]
     if local:
-        return sorted(glob.glob(pattern, recursive=True, include_hidden=True))
+        return sorted(map(_with_slashes, glob.glob(pattern, recursive=True, include_hidden=True)))
     return sorted(fs.glob(pattern))
 
 
@@ -221,7 +226,7 @@ def _expand(fs: AbstractFileSystem, typed: str, local: bool) -> list[tuple[str, 
         folder = _is_folder(fs, path)
         if folder and not _is_zarr(fs, path):
             below = sorted(fs.find(path + "/" if local else path))
-            members += [(p, False) for p in below if not is_hidden(posixpath.relpath(p, path))]
+            members += [(p, False) for p in below if not is_hidden(p.removeprefix(path))]
         else:
             members.append((path, folder))
     return members

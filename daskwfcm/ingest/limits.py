@@ -32,6 +32,9 @@ HEAD_BYTES = 2**18
 RUN_BYTES = 2**20
 # Rows are gathered in Python, or taken from Parquet, in batches of about this many.
 BATCH_SIZE = 2**18
+# Small files share a task: up to so many, and to this share of a full piece, as long as that leaves
+# this many tasks.
+FILES_IN_TASK, SHARE_OF_TASK, FEWEST_TASKS = 256, 0.25, 16
 # Small results are merged in a tree with this many branches at each node.
 FAN_IN = 8
 # No piece has this many rows, so only a frame in memory has its keys hashed by several threads.

@@ -24,9 +24,8 @@ from daskwfcm.ingest.sentinels import suspects
 from daskwfcm.ingest.tables.attached import as_numbers, varies
 from daskwfcm.ingest.tables.keys import distinct
 from daskwfcm.ingest.tables.layout import Layout
-from daskwfcm.ingest.tables.piece import INCOMPLETE, OUT_OF_CYCLE, UNFINISHED, FilePiece, Notes, Raw
+from daskwfcm.ingest.tables.piece import INCOMPLETE, OUT_OF_CYCLE, UNFINISHED, Notes, Raw
 from daskwfcm.ingest.tables.readings import Readings, describe_object
-from daskwfcm.ingest.tables.rows import Reader
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # Multiplying by this spreads bits, and loses none.
 _DAY = 86_400 * 10**6
@@ -241,16 +240,6 @@ def census_of(readings: Readings, raw: Raw, layout: Layout) -> Census:
         census.windows = np.unique(keys.columns[-1].to_numpy())
     if layout.time and layout.duplicates in (None, "warn"):
         census.row_sample = RowSample.of(readings, layout)
-    return census
-
-
-def count_piece(
-    piece: FilePiece | pd.DataFrame, reader: Reader, label: str, at: int, room: int
-) -> Census:
-    readings, raw = reader.read(piece, label, checking=True)
-    reader.shelf.keep(at, piece, readings)
-    census = census_of(readings, raw, reader.layout)
-    census.sample = census.sample and census.sample.thinned(room)
     return census
 
 

@@ -8,6 +8,7 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.attributes import CONTINUED, ENDS, FOUND, GRID_AXIS, GRID_DIMS
@@ -150,7 +151,7 @@ def _first_read(
     layout: Layout,
     storage_options: StorageOptions,
     bar: Progress,
-) -> tuple[Census, Reader, Readings | list[graph.NamedPiece]]:
+) -> tuple[Census, Reader, Readings | list[Delayed]]:
     """Check the table. A frame gives its readings, and other sources the pieces to read again."""
     if isinstance(source, pd.DataFrame):
         reader = Reader(_bound_to_frame(source, layout, storage_options), False, {})
@@ -176,19 +177,19 @@ def _bound_to_frame(
     return bind(layout, {"The table": frame_header(frame)})
 
 
-def _partitions(frame: "dd.DataFrame", layout: Layout) -> tuple[list[graph.NamedPiece], Layout]:
+def _partitions(frame: "dd.DataFrame", layout: Layout) -> tuple[list[Delayed], Layout]:
     """Only the wanted columns are computed, so a position gives way to its column's name."""
     header = frame_header(frame)
     places = layout.locate(header, "The table").columns
     names = {label: header.names[places[label]] for label in layout.selectors if label in places}
     used = [name for at, name in enumerate(frame.columns) if at in places.values()]
-    pieces = [(part, f"Partition {at}") for at, part in enumerate(frame[used].to_delayed())]
+    pieces = [graph.partition(part, at) for at, part in enumerate(frame[used].to_delayed())]
     return pieces, replace(layout, selectors=layout.selectors | names)
 
 
 def _pieces(
     source: "dd.DataFrame | Paths", layout: Layout, storage_options: StorageOptions, bar: Progress
-) -> tuple[list[graph.NamedPiece], Reader, Notes]:
+) -> tuple[list[Delayed], Reader, Notes]:
     """Return the pieces to read, their reader, and what planning them showed."""
     if dask.is_dask_collection(source) and hasattr(source, "columns"):
         frame = cast("dd.DataFrame", source)
@@ -213,7 +214,7 @@ def _pieces(
         pieces += planned
         notes.add(noted)
     text_keys = not all(isinstance(piece, ParquetPiece) for piece in pieces)
-    return [(graph.node(p), p.file.name) for p in pieces], Reader(layout, text_keys, {}), notes
+    return graph.in_tasks(pieces, layout), Reader(layout, text_keys, {}), notes
 
 
 def _own_levels(census: Census) -> np.ndarray:

@@ -29,11 +29,14 @@ from daskwfcm.ingest.quantiles import rows_by_group
 from daskwfcm.ingest.tables.first_read import (
     Census,
     KeySample,
+    PieceSeen,
+    census_of,
     check_largest,
-    count_piece,
     merge_censuses,
 )
-from daskwfcm.ingest.tables.keys import places_among
+from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
+from daskwfcm.ingest.tables.formats.jsonl import JsonPiece
+from daskwfcm.ingest.tables.keys import distinct, places_among
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.piece import FilePiece
 from daskwfcm.ingest.tables.readings import Readings, key_arrays
@@ -42,7 +45,8 @@ from daskwfcm.ingest.tables.rows import Reader, Shelf
 from daskwfcm.ingest.totals import Tally
 
 Parcels = dict[int, Readings]
-NamedPiece = tuple[Delayed, str]  # This is what to read, and its name in messages.
+# One task reads these pieces, each with its name in messages.
+Batch = Sequence[tuple[FilePiece | pd.DataFrame, str]]
 Found = TypeVar("Found")
 
 
@@ -98,7 +102,7 @@ def exchange(
         senders: list[list[Delayed]] = [[] for _ in range(n_parts)]
         for piece, (first, last) in zip(parcels, spans.tolist(), strict=True):
             for part in range(first, last + 1):
-                senders[part].append(piece.get(part))
+                senders[part].append(dask.delayed(dict.get)(piece, part))
         return [dask.delayed(_join)(sent) for sent in senders]
     return [dask.delayed(_join)(sent) for sent in shuffle(parcels, n_parts)]
 
@@ -108,15 +112,70 @@ def node(value: object) -> Delayed:
     return dask.delayed(value, traverse=False)
 
 
+def _most_in_task(count: int) -> int:
+    return min(max(count // limits.FEWEST_TASKS, 1), limits.FILES_IN_TASK)
+
+
+def _scan(scan: Callable[[File, Layout], Found], files: list[File], layout: Layout) -> list[Found]:
+    return [scan(file, layout) for file in files]
+
+
 def scan_files(
     scan: Callable[[File, Layout], Found], files: Sequence[File], layout: Layout, bar: Progress
 ) -> list[Found]:
-    shared = node(layout)
-    return compute([dask.delayed(scan)(node(f), shared) for f in files], bar, "Scanning files")
+    shared, step = node(layout), _most_in_task(len(files))
+    runs = (node(list(files[at : at + step])) for at in range(0, len(files), step))
+    found = compute([dask.delayed(_scan)(scan, run, shared) for run in runs], bar, "Scanning files")
+    return [one for run in found for one in run]
+
+
+def in_tasks(pieces: Sequence[FilePiece], layout: Layout) -> list[Delayed]:
+    """A batch for each task. Dask's cost for a task is more than that of reading a small file."""
+    batches: list[list[tuple[FilePiece, str]]] = []
+    filled, most = 0.0, _most_in_task(len(pieces))
+    for piece in pieces:
+        filled += piece.share(layout)
+        if not batches or filled > limits.SHARE_OF_TASK or len(batches[-1]) == most:
+            batches.append([])
+            filled = piece.share(layout)
+        batches[-1].append((piece, piece.file.name))
+    return [node(batch) for batch in batches]
+
+
+def _as_batch(frame: pd.DataFrame, at: int) -> Batch:
+    return [(frame, f"Partition {at}")]
+
+
+def partition(frame: Delayed, at: int) -> Delayed:
+    return dask.delayed(_as_batch)(frame, at)
+
+
+def _texts(batch: Batch) -> list[TextPiece | JsonPiece]:
+    """The pieces, if all are text, which is worth keeping once it is parsed."""
+    texts = [piece for piece, _ in batch if isinstance(piece, TextPiece | JsonPiece)]
+    return texts if len(texts) == len(batch) else []
+
+
+def _count_batch(batch: Batch, reader: Reader, at: int, room: int) -> Census:
+    found, parts = [], []
+    for piece, label in batch:
+        readings, raw = reader.read(piece, label, checking=True)
+        found.append(readings)
+        parts.append(census_of(readings, raw, reader.layout))
+    if _texts(batch):
+        reader.shelf.keep(str(at), found)
+    census = merge_censuses(room, *parts) if parts[1:] else parts[0]
+    census.sample = census.sample and census.sample.thinned(room)
+    if filled := [seen.ends for seen in census.pieces if seen.rows]:
+        keys = distinct(pa.concat_tables(filled).columns)[0]
+        rows, checksum = map(sum, zip(*((s.rows, s.checksum) for s in census.pieces), strict=True))
+        census.pieces = [PieceSeen(rows, checksum, keys.take([0, len(keys) - 1]))]
+    census.pieces = census.pieces[:1]
+    return census
 
 
 def take_census(
-    pieces: Sequence[NamedPiece], reader: Reader, progress: Progress
+    pieces: Sequence[Delayed], reader: Reader, progress: Progress
 ) -> tuple[Census, Reader]:
     """Read every piece, and once more if one part of a file settles how another is to be read."""
     room, fan = limits.SAMPLE_KEYS, limits.FAN_IN
@@ -125,8 +184,7 @@ def take_census(
             reader = replace(reader, shelf=Shelf.make())
         shared = node(reader)
         level = [
-            dask.delayed(count_piece)(piece, shared, label, at, room)
-            for at, (piece, label) in enumerate(pieces)
+            dask.delayed(_count_batch)(batch, shared, at, room) for at, batch in enumerate(pieces)
         ]
         while len(level) > 1:
             groups = (level[at : at + fan] for at in range(0, len(level), fan))
@@ -150,21 +208,33 @@ class _Cutter:
     last: bool = False  # No later graph needs the pieces.
 
 
-def _cut(
-    piece: FilePiece | pd.DataFrame, cutter: _Cutter, label: str, at: int, seen: tuple[int, int]
-) -> Parcels:
-    readings = cutter.reader.shelf.take(at, piece, last=cutter.last)
-    if readings is None:
+def _read_again(batch: Batch, cutter: _Cutter, at: int, seen: tuple[int, int]) -> list[Readings]:
+    texts = _texts(batch)
+    if texts and (kept := cutter.reader.shelf.take(str(at), last=cutter.last)) is not None:
+        for piece in texts:  # A file that has been rewritten is the same error as without a shelf.
+            piece.span.require_unchanged(piece.file, piece.kind)
+        return kept
+    found, rows, checksum = [], 0, 0
+    for piece, label in batch:
         readings, raw = cutter.reader.read(piece, label, checking=False)
-        known = set(readings.names) <= set(cutter.variables)
-        if (len(readings.codes), raw.checksum) != seen or not known:
+        if not set(readings.names) <= set(cutter.variables):
             raise changed(label)
+        found.append(readings)
+        rows, checksum = rows + len(readings.codes), checksum + raw.checksum
+    if (rows, checksum) != seen:
+        raise changed(batch[0][1] + (", or a file after it," if batch[1:] else ""))
+    return found
+
+
+def _cut(batch: Batch, cutter: _Cutter, at: int, seen: tuple[int, int]) -> Parcels:
+    found = _read_again(batch, cutter, at, seen)
+    readings = Readings.join([one.named(cutter.variables) for one in found if len(one.codes)])
     if cutter.keys_only:
         sizes = np.bincount(readings.codes)
         readings = Readings(readings.keys, np.arange(len(sizes)), [sizes])
     elif not cutter.reader.layout.keeps_times:
         readings = replace(readings, times=None)
-    return split(readings.named(cutter.variables), cutter.firsts)
+    return split(readings, cutter.firsts)
 
 
 def _count(readings: Readings, reducer: Reducer, last: LastObject | None) -> tuple[int, int, Tally]:
@@ -200,7 +270,7 @@ def _part_starts(sample: KeySample, reducer: Reducer) -> np.ndarray:
 
 
 def reduce_lazily(
-    pieces: Sequence[NamedPiece], census: Census, reader: Reader, reducer: Reducer, bar: Progress
+    pieces: Sequence[Delayed], census: Census, reader: Reader, reducer: Reducer, bar: Progress
 ) -> tuple[list[Array], Tally]:
     """Return what ``Reducer.reduce`` does, and the tally of all the parts.
 
@@ -217,8 +287,7 @@ def reduce_lazily(
         """Each part, the reducer, and the last object of the part before if totals need it."""
         cut, parcels = node(cutter), []
         for at, seen in filled:
-            piece, label = pieces[at]
-            parcels.append(dask.delayed(_cut)(piece, cut, label, at, (seen.rows, seen.checksum)))
+            parcels.append(dask.delayed(_cut)(pieces[at], cut, at, (seen.rows, seen.checksum)))
         whole, shared = exchange(parcels, [seen.ends for _, seen in filled], firsts), node(reducer)
         linked = reducer.recipe.totals and layout.windowing
         lasts = [dask.delayed(_last_object)(part, shared) if linked else None for part in whole]

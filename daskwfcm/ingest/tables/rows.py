@@ -36,8 +36,6 @@ from daskwfcm.ingest.request import factor_and_offset, wanted_unit
 from daskwfcm.ingest.sentinels import Extremes
 from daskwfcm.ingest.tables.attached import as_labels, holds_labels
 from daskwfcm.ingest.tables.clock_changes import note_changes
-from daskwfcm.ingest.tables.formats.csv_rows import TextPiece
-from daskwfcm.ingest.tables.formats.jsonl import JsonPiece
 from daskwfcm.ingest.tables.formats.parquet import load_frame
 from daskwfcm.ingest.tables.keys import TEXT, distinct, is_text, letters, mask, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout
@@ -72,7 +70,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Shelf:
-    """A temporary folder with a file for each piece. The default has none, and keeps nothing."""
+    """A temporary folder with a file for each task. The default has none, and keeps nothing."""
 
     folder: Path | None = None
     owner: int = 0
@@ -90,17 +88,15 @@ class Shelf:
         weakref.finalize(shelf, shutil.rmtree, folder, ignore_errors=True)
         return shelf
 
-    def _path(self, at: int) -> Path:
+    def _path(self, name: str) -> Path:
         # A graph can outlive the folder, and another user could then make one of that name.
         if self.folder is None or self.folder.stat().st_uid != self.owner:
             raise FileNotFoundError
-        return self.folder / str(at)
+        return self.folder / name
 
-    def keep(self, at: int, piece: object, readings: Readings) -> None:
-        if not isinstance(piece, TextPiece | JsonPiece):
-            return
+    def keep(self, name: str, readings: list[Readings]) -> None:
         with suppress(OSError):
-            path = self._path(at)
+            path = self._path(name)
             if shutil.disk_usage(path.parent).free < self.spare_bytes:
                 return
             draft = path.with_name(uuid.uuid4().hex)
@@ -111,20 +107,16 @@ class Shelf:
             finally:
                 draft.unlink(missing_ok=True)
 
-    def take(self, at: int, piece: object, *, last: bool) -> Readings | None:
-        """The piece's readings, if they were kept. The ``last`` use frees their room."""
-        if not isinstance(piece, TextPiece | JsonPiece):
-            return None
+    def take(self, name: str, *, last: bool) -> list[Readings] | None:
+        """The readings, if they were kept. The ``last`` use frees their room."""
         try:
-            path = self._path(at)
+            path = self._path(name)
             with path.open("rb") as stream:
-                readings: Readings = pickle.load(stream)
+                readings: list[Readings] = pickle.load(stream)
             if last:
                 path.unlink()
         except OSError:
             return None
-        # A file that has been rewritten is the same error with a shelf as without.
-        piece.span.require_unchanged(piece.file, piece.kind)
         return readings
 
 

@@ -148,6 +148,9 @@ class TextPiece:
     encoding: str
     guessed: bool  # Nothing has confirmed the encoding.
 
+    def share(self, layout: Layout) -> float:
+        return self.span.size / layout.piece_bytes
+
     def load(self, layout: Layout) -> Raw:
         dialect, notes, skip_bad = self.dialect, Notes(), layout.spelling.skip_bad
         data = self.span.read(self.file, self.kind, self.encoding)

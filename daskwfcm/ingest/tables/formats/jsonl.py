@@ -68,6 +68,9 @@ class JsonPiece:
     encoding: str
     is_last: bool
 
+    def share(self, layout: Layout) -> float:
+        return self.span.size / layout.piece_bytes
+
     def load(self, layout: Layout) -> Raw:
         notes, numbers = Notes(), list[int]()
         names = {label: str(self.header[at]) for label, at in self.places.columns.items()}

@@ -71,6 +71,9 @@ class ParquetPiece:
     size: int
     row: int
 
+    def share(self, layout: Layout) -> float:
+        return self.size / layout.piece_rows
+
     def load(self, layout: Layout) -> Raw:
         batches, at, stop = [], 0, self.skip + self.size
         with open_parquet(self.file) as parquet:
