@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from daskwfcm.ingest.from_histograms import from_histograms
     from daskwfcm.ingest.regrid import regrid
     from daskwfcm.ingest.tables.from_table import from_table
+    from daskwfcm.page.report import report
     from daskwfcm.storage.quantiles import open_quantiles, write_quantiles
 
 # "plot" is public too. It is left out here so that "import *" works without matplotlib.
@@ -70,6 +71,7 @@ __all__ = [
     "profile",
     "regrid",
     "relative",
+    "report",
     "similar",
     "stability",
     "summary",
@@ -106,6 +108,7 @@ _HOMES = {
     "ingest.from_histograms": ("from_histograms",),
     "ingest.regrid": ("regrid",),
     "ingest.tables.from_table": ("from_table",),
+    "page.report": ("report",),
     "storage.quantiles": ("open_quantiles", "write_quantiles"),
 }
 

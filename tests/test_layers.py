@@ -28,7 +28,9 @@ LAYERS = [
     {"estimator"},
     {"evaluation", "embedding"},
     {"fleet"},
-    {"cli", "plot"},
+    {"plot"},
+    {"page"},
+    {"cli"},
     {"__init__", "__main__"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}

@@ -68,6 +68,7 @@ def _title(sources: list["Location"]) -> str:
 @modelling.relative_options
 @modelling.choice_options(m="auto", weighting="auto")
 @modelling.model_options(compress="auto", missing="partial", seed=0)
+@modelling.names_option
 @modelling.checkpoint_option
 @common.run_options
 def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -> None:
@@ -95,6 +96,7 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
 
     reading = {name: flags.pop(name) for name in _READING}
     preparation = modelling.Preparation.taken_from(flags)
+    names = flags.pop("names")
     cluster_flags = [flags.pop(name) for name in ("scheduler", "workers", "memory_limit")]
     overwrite, progress, storage_options = (
         flags.pop("overwrite"),
@@ -136,7 +138,7 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
         like = None if isinstance(flags["init"], str) else flags["init"].prototypes_
         q = preparation.applied(q, progress, storage_options, like)
         warnings.simplefilter("ignore", FindingWarning)
-        model = dw.cluster(q, **flags)
+        model = modelling.named_after_fit(dw.cluster(q, **flags), names)
         fitted, attrs = fitted_model(model), {"sample_weight": flags["sample_weight"]}
         save_result(fitted, q, result_output, targets["quantiles"], attrs)
         result = open_store(targets["result"])
@@ -144,14 +146,12 @@ def cluster(inputs: tuple[str, ...], output: str, as_json: bool, **flags: Any) -
             name: result[name] for name in ("memberships", "labels", "noise") if name in result
         }
         write_table(assigned, targets["memberships"], ".csv", overwrite, progress)
-        title = _title(sources)
-        missed = report.write_if_possible(
-            model, result, targets["quantiles"], targets["report"], overwrite, title
-        )
-    written = {key: str(target) for key, target in targets.items() if key != "report" or not missed}
+        stores = targets["result"], targets["quantiles"]
+        page = report.write(fitted, *stores, targets["report"], overwrite, _title(sources))
+    written = {key: str(target) for key, target in targets.items()}
     if as_json:
         common.echo_json({"outputs": written, "ingest": summary, **modelling.facts(fitted)})
         return
-    click.echo(f"\n{dw.findings(model)}\n" if summary else f"{dw.findings(model)}\n")
+    click.echo(f"\n{page.text}\n" if summary else f"{page.text}\n")
     click.echo(f"Wrote {written['result']} and {written['memberships']}.")
-    click.echo(missed or f"Open the report in a browser: {written['report']}")
+    click.echo(f"Open the report in a browser: {written['report']}")

@@ -49,7 +49,6 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
     from daskwfcm.fit.predictions import save_result
     from daskwfcm.fs.location import Location
     from daskwfcm.storage.output import Output
-    from daskwfcm.storage.read import open_store
 
     folder = Location(output)
     if not folder.local:
@@ -77,8 +76,6 @@ def demo(output: str, objects: int, progress: bool | None) -> None:
         rand = float(dw.compare(model.predict(q), truth)["rand"])
         click.echo(f"\nRand index against the true clusters: {rand:.3f}")
         click.echo(f"Wrote the model, memberships and labels to {result}")
-        stored = open_store(Location(result))
-        missed = report.write_if_possible(
-            model, stored, Location(store), Location(page), _is_own(page), "the demo", "demo"
-        )
-        click.echo(missed or f"Wrote a report to open in a browser: {page}")
+        places = Location(result), Location(store), Location(page)
+        report.write(fitted_model(model), *places, _is_own(page), "the demo", "demo")
+        click.echo(f"Wrote a report to open in a browser: {page}")

@@ -22,6 +22,7 @@ from daskwfcm.literals import Auto
 @modelling.assets_options
 @modelling.relative_options
 @modelling.model_options()
+@modelling.names_option
 @modelling.checkpoint_option
 @common.run_options
 def fit(
@@ -29,6 +30,7 @@ def fit(
     output: str,
     n_clusters: int | Auto | None,
     variables: list[str] | None,
+    names: list[str] | None,
     sample_weight: str | None,
     scheduler: str | None,
     workers: int | None,
@@ -65,7 +67,8 @@ def fit(
     with common.connect(scheduler, workers, memory_limit):
         like = None if isinstance(init, str) else init.prototypes_
         q = preparation.applied(q, options["progress"], storage_options, like)
-        fitted = fitted_model(model.fit(q, sample_weight, storage_options=storage_options))
+        model.fit(q, sample_weight, storage_options=storage_options)
+        fitted = fitted_model(modelling.named_after_fit(model, names))
         save_result(fitted, q, result, source, {"sample_weight": sample_weight})
     if as_json:
         common.echo_json({"output": str(target), **modelling.facts(fitted)})

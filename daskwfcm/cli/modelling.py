@@ -63,6 +63,7 @@ relative_options = stack(
     list_option("--by", help="With --relative peers: the coordinates that peers share."),
     click.option("--subtract", is_flag=True, help="With --relative: subtract, and do not divide."),
 )
+names_option = list_option("--names", help="Name the clusters in order, or some as in 2=faulty.")
 checkpoint_option = click.option(
     "--checkpoint", metavar="FILE", help="Save state after each pass, and resume from it."
 )
@@ -149,6 +150,26 @@ def resolve_init(init: str, storage_options: dict[str, Any] | None) -> "str | Wa
     from daskwfcm.solver.restarts import SEEDERS
 
     return init if init in SEEDERS else load(init, storage_options=storage_options)
+
+
+def named(model: "WassersteinFCM", names: list[str] | None) -> "WassersteinFCM":
+    if names is None:
+        return model
+    pairs = [name.partition("=") for name in names]
+    if all(number.isdecimal() and sign for number, sign, _ in pairs):
+        return model.set_names({int(number): name.strip() for number, _, name in pairs})
+    return model.set_names(names)
+
+
+def named_after_fit(model: "WassersteinFCM", names: list[str] | None) -> "WassersteinFCM":
+    """Names that do not fit the clusters must not lose a fit."""
+    from daskwfcm.errors import InputError, warn
+
+    try:
+        return named(model, names)
+    except InputError as error:
+        warn(f"{error} They keep their computed names. `daskwfcm report` takes --names too.")
+        return model
 
 
 def format_of(output: "Location") -> str:
@@ -254,6 +275,8 @@ def facts(model: "FittedModel") -> dict[str, object]:
 
     return {
         **{name: getattr(model, name) for name in ("n_clusters", *FINDINGS, *FACTS)},
+        "names": model.names,
+        "cluster_objects": model.members.objects,
         "cluster_sizes": model.cluster_sizes.values,
         "descriptions": cluster_lines(model),
         "variables": model.variables,
@@ -292,7 +315,15 @@ def echo_model(model: "WassersteinFCM") -> None:
         ]
         for row, top in zip(table.itertuples(), first, strict=True)
     ]
-    header = ["cluster", "size", "variable", "mean", "spread", "location weight", "shape weight"]
+    header = [
+        "cluster",
+        "memberships",
+        "variable",
+        "mean",
+        "spread",
+        "location weight",
+        "shape weight",
+    ]
     echo_table(header, rows)
     state = "converged" if model.converged_ else "NOT converged"
     click.echo(

@@ -23,12 +23,14 @@ from daskwfcm.literals import Missing
 )
 @append_options
 @modelling.assets_options
+@modelling.names_option
 @modelling.dimension_options
 @common.run_options
 def predict(
     model_store: str,
     store: str,
     output: str,
+    names: list[str] | None,
     append: bool,
     replace: bool,
     scheduler: str | None,
@@ -77,7 +79,7 @@ def predict(
         )
     model = load(model_store, storage_options=storage_options)
     model.set_params(**{name: value for name, value in options.items() if value is not None})
-    fitted = fitted_model(model)
+    fitted = fitted_model(modelling.named(model, names))
     q = modelling.open_input(source, None, fitted.parameters)
     if suffix == ".zarr":
         result.check("result")

@@ -15,6 +15,17 @@ _COLORS = (
     *("#882255", "#332288", "#999933", "#44aa99", "#ddcc77"),
 )
 
+# The title of each index, and which way is better.
+INDICES = {
+    "fuzzy_silhouette": ("fuzzy silhouette", "higher"),
+    "qpi": ("quality of partition (QPI)", "higher"),
+    "partition_coefficient": ("partition coefficient", "higher"),
+    "modified_partition_coefficient": ("modified partition coefficient", "higher"),
+    "partition_entropy": ("partition entropy", "lower"),
+    "xie_beni": ("Xie-Beni", "lower"),
+    "xie_beni_weighted": ("Xie-Beni, weighted", "lower"),
+}
+
 
 def cluster_color(cluster: int) -> str:
     """The colour that a cluster has in every figure, as ``"#rrggbb"``; grey for the label −1.

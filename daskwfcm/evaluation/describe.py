@@ -96,17 +96,16 @@ def explain(model: WassersteinFCM, q: Data) -> xr.DataArray:
 
 def _ranked(model: WassersteinFCM, q: Data, n: int, typical: bool) -> pd.DataFrame:
     prediction = Prediction.of(fitted_model(model), q)
-    quantiles = prediction.quantiles
     job = ranking.Ranking(prediction.rule, whole_number("n", n), typical)
     with Progress(model.progress) as progress:
-        rows = Blocks.of(quantiles.values).reduce(
+        rows = Blocks.of(prediction.quantiles.values).reduce(
             ranking.rank_block, ranking.merge_rankings, job, progress, "Ranking"
         )
     table = pd.DataFrame(rows)
     unused = table.columns[4:] if typical else ["distance", "runner_up_distance"]
     table = table.drop(columns=unused)
     table[CLUSTER_NAME] = prediction.model.names_of(rows["cluster"])
-    return labels_at(quantiles.objects, rows["position"], taken=list(table)).join(table)
+    return labels_at(prediction.quantiles.objects, rows["position"], taken=list(table)).join(table)
 
 
 def typical(model: WassersteinFCM, q: Data, n: int = 5) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -137,21 +137,45 @@ def similar(model: WassersteinFCM, q: Data, to: OneObject, n: int = 10) -> pd.Da
     return labels_at(quantiles.objects, rows["position"], taken=columns).assign(**columns)
 
 
-def reasons_of(prediction: Prediction, values: np.ndarray) -> pd.DataFrame:
+class Reasons(NamedTuple):
+    """Why objects are nearer to their clusters than to the runners-up. Each array is (n, P, 2)."""
+
+    pairs: np.ndarray  # (n, 2) those two clusters
+    support: np.ndarray
+    own: np.ndarray  # These three are means, and standard deviations.
+    usual: np.ndarray
+    rival: np.ndarray
+
+    @classmethod
+    def of(cls, prediction: Prediction, values: np.ndarray) -> "Reasons":
+        model, rule = prediction.model, prediction.rule
+        pairs = np.argsort(rule.assign(0, values)[0], axis=1, kind="stable")[:, :2]
+        embedded, centers = embed(model.quadrature, rule.prepare(0, values)), model.centers
+        ours, theirs = (component_squares(embedded - centers[i]) * model.metric[i] for i in pairs.T)
+        counted = rule.kernel.counted
+        stretch = counted.sum() / (counted & np.isfinite(ours[..., 0])).sum(axis=1).clip(1)
+        usual, rival = _figures(model, model.prototypes.values)[pairs.T]
+        return cls(
+            pairs, (theirs - ours) * stretch[:, None, None], _figures(model, values), usual, rival
+        )
+
+    @property
+    def is_other_shape(self) -> np.ndarray:
+        """A shape may differ in its skew or tails, while its spread says otherwise."""
+        by_figure = (self.own - self.rival) ** 2 - (self.own - self.usual) ** 2
+        return np.asarray((np.sign(by_figure) != np.sign(self.support)) & np.array([False, True]))
+
+
+def _reasons_table(prediction: Prediction, values: np.ndarray) -> pd.DataFrame:
     """What ``why`` returns, for the quantiles (1, P, Q) of one object."""
-    model, rule = prediction.model, prediction.rule
-    pair = _nearest_clusters(prediction, values, "The object")[:2]
-    gaps = embed(model.quadrature, rule.prepare(0, values)) - model.centers[pair]
-    ours, theirs = component_squares(gaps) * model.metric[pair]
-    counted = rule.kernel.counted
-    stretch = counted.sum() / (counted & np.isfinite(ours[:, 0])).sum()
-    own = _figures(model, values)[0]
-    usual, rival = _figures(model, model.prototypes.values[pair])
+    _nearest_clusters(prediction, values, "The object")
+    model, reasons = prediction.model, Reasons.of(prediction, values)
+    pair, support, own, usual, rival = (part[0] for part in reasons)
     table = pd.DataFrame(
         {
             "variable": pd.Series(model.variables).repeat(2).to_numpy(),
             "component": np.tile(COMPONENTS, len(own)),
-            "support": ((theirs - ours) * stretch).ravel(),
+            "support": support.ravel(),
             "direction": np.array(_DIRECTIONS)[[0, 1], (own > rival).astype(int)].ravel(),
             "value": own.ravel(),
             "cluster_value": usual.ravel(),
@@ -159,10 +183,7 @@ def reasons_of(prediction: Prediction, values: np.ndarray) -> pd.DataFrame:
             "units": np.repeat(unit_texts(model.prototypes), 2),
         }
     )
-    # A shape may differ in its skew or its tails, while its spread says nothing or the opposite.
-    by_spread = (own - rival) ** 2 - (own - usual) ** 2
-    is_other = (np.sign(by_spread) != np.sign(theirs - ours)).ravel()
-    table.loc[is_other & (table["component"] == "shape"), "direction"] = "other shape"
+    table.loc[reasons.is_other_shape.ravel(), "direction"] = "other shape"
     table = table[table["support"].fillna(0) != 0].sort_values("support", ascending=False)
     table.attrs = {"cluster": int(pair[0]), "runner_up": int(pair[1])}
     return table.reset_index(drop=True)
@@ -201,7 +222,7 @@ def why(model: WassersteinFCM, q: Data, object: OneObject = None) -> pd.DataFram
         raise InputError("With one cluster there is no runner-up. Fit at least two.")
     prediction = Prediction.of(fitted, q)
     if object is not None:
-        return reasons_of(prediction, _one_object(prediction, object, "object")[0])
+        return _reasons_table(prediction, _one_object(prediction, object, "object")[0])
     if len(prediction.quantiles) != 1:
         raise InputError(f"q has {len(prediction.quantiles):,} objects. Name one with object=.")
-    return reasons_of(prediction, np.asarray(prediction.quantiles.values))
+    return _reasons_table(prediction, np.asarray(prediction.quantiles.values))

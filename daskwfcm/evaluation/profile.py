@@ -9,8 +9,9 @@ from daskwfcm.data.coordinates import object_coordinates, per_object, zone_of
 from daskwfcm.data.dimensions import CLUSTER, CLUSTER_NAME, VARIABLE, Data, PerObject, SampleWeight
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.display.style import unit_texts
-from daskwfcm.engine.blocks import Blocks
+from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.together import Job, reduce_together
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.evaluation.agreement import table_of
@@ -31,16 +32,23 @@ from daskwfcm.reductions.census import Census, CensusPlan, census_block, merge_c
 _DRAWN_BYTES = 2**24  # A census brings back this much, but from 30 to 1,000 objects of a cluster.
 
 
+def census_job(
+    prediction: Prediction, quantiles: Quantiles, sample_weights: Array | None, draws: bool = True
+) -> Job:
+    """For one read of ``quantiles``, whose first variables are the model's."""
+    drawn = (
+        int(np.clip(_DRAWN_BYTES // prediction.model.prototypes.nbytes, 30, 1000)) if draws else 0
+    )
+    plan = CensusPlan(prediction.rule, quantiles.variables, drawn)
+    return Job(census_block, merge_censuses, plan, (sample_weights, quantiles.counts))
+
+
 def take_census(
     prediction: Prediction, quantiles: Quantiles, sample_weight: SampleWeight, draws: bool = True
 ) -> Census:
-    """One read of ``quantiles``, whose first variables are the model's."""
-    model = prediction.model
-    drawn = int(np.clip(_DRAWN_BYTES // model.prototypes.nbytes, 30, 1000)) if draws else 0
-    plan = CensusPlan(prediction.rule, quantiles.variables, drawn)
-    blocks = Blocks.of(quantiles.values, quantiles.sample_weights(sample_weight), quantiles.counts)
-    with Progress(model.progress) as progress:
-        return blocks.reduce(census_block, merge_censuses, plan, progress, "Describing")
+    job = census_job(prediction, quantiles, quantiles.sample_weights(sample_weight), draws)
+    with Progress(prediction.model.progress) as progress:
+        return reduce_together(quantiles.values, {0: job}, progress, "Describing")[0]
 
 
 def examples_of(prediction: Prediction, census: Census) -> Examples:

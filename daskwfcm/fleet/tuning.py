@@ -5,8 +5,6 @@ Lengths count the windows in which a sensor reported. Evidence is a log likeliho
 
 # A summary names so many sensors or objects of each kind.
 MOST_NAMED = 10
-# A variable's flat objects are odd if they are at most this share. Rain has more.
-MOST_FLAT = 0.2
 
 # ---- A lasting change
 

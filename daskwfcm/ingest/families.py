@@ -1,6 +1,6 @@
 """Which variables of quantile data are the parts of one cycle, such as the hours of a day."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from daskwfcm.data.attributes import DERIVED
 from daskwfcm.data.dimensions import VARIABLE
 from daskwfcm.data.labelling import variable_texts
 from daskwfcm.ingest.derived import Derived
+
+_LEAST_PARTS = 4  # A cycle with fewer parts makes no profile.
 
 
 class Kin(NamedTuple):
@@ -43,3 +45,13 @@ def kin_of(array: xr.DataArray) -> list[Kin]:
         else:
             found.append(Kin(name, None, is_unitless))
     return found
+
+
+def cycle_groups(kin: list[Kin], variables: list[int]) -> list[list[int]]:
+    """Each of some variables alone, or together with the others of its cycle."""
+    sizes = Counter(kin[p].family for p in variables if kin[p].part is not None)
+    groups: dict[object, list[int]] = {}
+    for p in variables:
+        is_joined = kin[p].part and sizes[kin[p].family] >= _LEAST_PARTS
+        groups.setdefault((kin[p].family,) if is_joined else p, []).append(p)
+    return list(groups.values())

@@ -9,7 +9,7 @@ try:
     import matplotlib  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "Figures and reports need matplotlib, which is daskwfcm's extra 'plot'. Install it with "
+        "Figures need matplotlib, which is daskwfcm's extra 'plot'. Install it with "
         "`pip install matplotlib`.",
         name=error.name,
     ) from None

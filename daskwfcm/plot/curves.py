@@ -1,7 +1,6 @@
 """Prototypes, drawn as the distributions that they are."""
 
 import numbers
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, cast
@@ -29,7 +28,7 @@ from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.fit.predictions import Prediction
-from daskwfcm.ingest.families import kin_of
+from daskwfcm.ingest.families import cycle_groups, kin_of
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.method.readings import interpolation
 from daskwfcm.plot.canvas import Names, Panels, chosen, legend, literal, panels, swatches
@@ -39,7 +38,6 @@ KINDS = ("density", "cdf", "quantile")
 MEMBERS = 1000  # of each cluster, that a band is made from
 _SPIKE = 400  # times the density of an even spread over the panel: beyond it lies a point mass
 _MOST_CURVES = 30
-_LEAST_PARTS = 4  # A cycle with fewer parts makes no profile.
 
 
 @dataclass(frozen=True)
@@ -235,17 +233,6 @@ def _shelf(cluster: int, clusters: int) -> float:
     return (cluster + 1) * min(0.028, 0.3 / (clusters + 1))
 
 
-def panel_groups(curves: Curves, shown: list[int]) -> list[list[int]]:
-    """The variables of each panel: one, or all the parts of a cycle."""
-    kin = kin_of(curves.array)
-    sizes = Counter(kin[p].family for p in shown if kin[p].part is not None)
-    groups: dict[object, list[int]] = {}
-    for p in shown:
-        is_joined = kin[p].part and sizes[kin[p].family] >= _LEAST_PARTS
-        groups.setdefault((kin[p].family,) if is_joined else p, []).append(p)
-    return list(groups.values())
-
-
 def _profile(panel: Axes, curves: Curves, parts: list[int]) -> None:
     """The median and the quartiles of each curve, across the parts of a cycle."""
     kin, places = kin_of(curves.array), np.arange(len(parts))
@@ -370,7 +357,7 @@ def prototypes(
     shown = chosen(variables, curves.variables, "variables")
     members = None if q is None else sample_members(fitted_model(cast(WassersteinFCM, model)), q)
     joins_cycles = kind == "density" and ax is None
-    groups = panel_groups(curves, shown) if joins_cycles else [[p] for p in shown]
+    groups = cycle_groups(kin_of(curves.array), shown) if joins_cycles else [[p] for p in shown]
     axes = draw_prototypes(curves, members, kind, groups, band, ax)
     if len(groups) == len(shown):
         return axes

@@ -18,7 +18,7 @@ from matplotlib.ticker import (
 )
 from scipy.cluster.hierarchy import dendrogram as linkage_tree
 
-from daskwfcm.display.style import cluster_color, cluster_title, number
+from daskwfcm.display.style import INDICES, cluster_color, cluster_title, number
 from daskwfcm.display.words import segmentation_note
 from daskwfcm.errors import InputError, listing
 from daskwfcm.estimator import WassersteinFCM, fitted_model
@@ -27,16 +27,6 @@ from daskwfcm.evaluation.selection import Sweep
 from daskwfcm.method.distances import COMPONENTS
 from daskwfcm.plot.canvas import chosen, legend, literal, panels, swatches
 
-# The title of each index, and which way is better.
-INDICES = {
-    "fuzzy_silhouette": ("fuzzy silhouette", "higher"),
-    "qpi": ("quality of partition (QPI)", "higher"),
-    "partition_coefficient": ("partition coefficient", "higher"),
-    "modified_partition_coefficient": ("modified partition coefficient", "higher"),
-    "partition_entropy": ("partition entropy", "lower"),
-    "xie_beni": ("Xie-Beni", "lower"),
-    "xie_beni_weighted": ("Xie-Beni, weighted", "lower"),
-}
 _MOST_BARS = 40
 _COMPONENT_COLORS = ("0.25", "0.7")  # greys, because colours stand for clusters
 

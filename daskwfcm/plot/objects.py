@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from matplotlib import dates
@@ -15,39 +14,24 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 from daskwfcm.data.attributes import CLUSTER_NAMES
 from daskwfcm.data.coordinates import (
     Axis,
-    find_axis,
     grid_keys,
     is_geographic,
     object_coordinates,
     object_sizes,
-    per_object,
     zone_of,
 )
 from daskwfcm.data.dimensions import CLUSTER
-from daskwfcm.data.labelling import flatten
 from daskwfcm.display.style import cluster_color, cluster_title, with_units
-from daskwfcm.engine.blocks import Array, Blocks
+from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
 from daskwfcm.plot import cells
 from daskwfcm.plot.canvas import Panels, legend, literal, panels, swatches
+from daskwfcm.plot.placing import Placing, membership_rows
 from daskwfcm.reductions import tallies
 
 _MOST_PIES = 100
 _MAP_AXES: tuple[Axis, Axis] = ("x", "y")
-
-
-def _rows(u: xr.DataArray) -> Array:
-    """(N, c) memberships, lazy if they were."""
-    if not isinstance(u, xr.DataArray) or CLUSTER not in u.dims or u.dtype.kind not in "fiub":
-        got = type(u).__name__ + (f" with dimensions {u.dims}" if hasattr(u, "dims") else "")
-        raise InputError(
-            f"Expected memberships, a DataArray with a 'cluster' dimension; got {got}. Give "
-            "model.predict_proba(q), or the array 'memberships' of a result store."
-        )
-    if not u.size:
-        raise InputError(f"The memberships are empty: their sizes are {dict(u.sizes)}.")
-    return flatten(u.variable, object_sizes(u), {CLUSTER: u.sizes[CLUSTER]})
 
 
 def _groups(u: xr.DataArray, tally: tallies.CellSums) -> tuple[list[str], list[str]]:
@@ -83,9 +67,15 @@ def _stack(
     ax.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def draw_memberships(u: xr.DataArray, ax: Panels, show: bool | None) -> Axes:
-    with Progress(show) as progress:
-        tally = Blocks.of(_rows(u)).reduce(
+def memberships(u: xr.DataArray, *, ax: Axes | None = None) -> Axes:
+    """Draw the memberships of all objects, stacked, and sorted by cluster and by certainty.
+
+    ``u`` is the output of ``predict_proba``. The width of a block is the size of a cluster, and
+    the other colours in it show which clusters it shades into. Objects whose largest memberships
+    lie within the same 1% are averaged.
+    """
+    with Progress() as progress:
+        tally = Blocks.of(membership_rows(u)).reduce(
             tallies.strength_block, tallies.merge_tallies, None, progress, "Tallying"
         )
     names, colors = _groups(u, tally)
@@ -102,47 +92,15 @@ def draw_memberships(u: xr.DataArray, ax: Panels, show: bool | None) -> Axes:
     return panel
 
 
-def memberships(u: xr.DataArray, *, ax: Axes | None = None) -> Axes:
-    """Draw the memberships of all objects, stacked, and sorted by cluster and by certainty.
-
-    ``u`` is the output of ``predict_proba``. The width of a block is the size of a cluster, and
-    the other colours in it show which clusters it shades into. Objects whose largest memberships
-    lie within the same 1% are averaged.
-    """
-    return draw_memberships(u, ax, None)
-
-
-def _extent(values: Array, coord: xr.DataArray, progress: Progress) -> tallies.Extent:
-    extent = Blocks.of(values).reduce(
-        tallies.extent_block, tallies.merge_extents, None, progress, "Measuring"
-    )
-    if not len(extent.values):
-        raise InputError(f"The coordinate {coord.name!r} is missing everywhere. Name another.")
-    return extent
-
-
 def _label(coord: xr.DataArray) -> str:
     units = zone_of(coord) if coord.dtype.kind == "M" else coord.attrs.get("units")
     return literal(with_units(coord.name, coord.attrs.get("long_name"), units), 60)
 
 
-def draw_timeline(u: xr.DataArray, time: Hashable, ax: Panels, show: bool | None) -> Axes:
-    rows, coord = _rows(u), find_axis(u, "time", time)
-    times, dated = per_object(u, coord, wall_clock=True), coord.dtype.kind == "M"
-    label = _label(coord)
-    if times.dtype.kind == "O":
-        label += " [year]"
-        is_lazy = not isinstance(times, np.ndarray)
-        times = (
-            da.map_blocks(cells.as_years, times, meta=np.empty(0))
-            if is_lazy
-            else cells.as_years(np.asarray(times))
-        )
-    with Progress(show) as progress:
-        edges, period = cells.periods(_extent(times, coord, progress), dated)
-        tally = Blocks.of(rows, times, None).reduce(
-            tallies.place_block, tallies.merge_tallies, [edges], progress, "Tallying"
-        )
+def draw_timeline(u: xr.DataArray, placing: Placing, tally: tallies.CellSums, ax: Panels) -> Axes:
+    (coord,), (edges,), period = placing.coords, placing.edges, placing.period
+    dated = coord.dtype.kind == "M"
+    label = _label(coord) + (" [year]" if coord.dtype.kind == "O" else "")
     names, colors = _groups(u, tally)
     shares = np.zeros((len(edges) - 1, len(names)))
     shares[tally.cells] = tally.sums[:, : len(names)] / tally.counts[:, None]
@@ -166,7 +124,10 @@ def timeline(u: xr.DataArray, *, time: Hashable = None, ax: Axes | None = None) 
     default it is the one with dates. Beyond 120 different times, they are joined into hours,
     days, weeks, months and so on.
     """
-    return draw_timeline(u, time, ax, None)
+    rows = membership_rows(u)
+    with Progress() as progress:
+        placing = Placing.in_time(u, time, progress)
+        return draw_timeline(u, placing, placing.tally(rows, progress), ax)
 
 
 def _aspect(x: xr.DataArray, y: xr.DataArray, latitudes: np.ndarray) -> float | None:
@@ -220,15 +181,8 @@ def _projection(panel: Axes, coords: list[xr.DataArray]) -> dict[str, Any]:
     return {"transform": PlateCarree()}
 
 
-def draw_map(u: xr.DataArray, x: Hashable, y: Hashable, ax: Panels, show: bool | None) -> Axes:
-    rows, coords = _rows(u), [find_axis(u, "x", x), find_axis(u, "y", y)]
-    places = [per_object(u, coord) for coord in coords]
-    with Progress(show) as progress:
-        extents = [_extent(*pair, progress) for pair in zip(places, coords, strict=True)]
-        edges = cells.cell_edges(extents)
-        tally = Blocks.of(rows, *places).reduce(
-            tallies.place_block, tallies.merge_tallies, edges, progress, "Tallying"
-        )
+def draw_map(u: xr.DataArray, placing: Placing, tally: tallies.CellSums, ax: Panels) -> Axes:
+    coords, edges = placing.coords, list(placing.edges)
     names, colors = _groups(u, tally)
     means = tally.sums / tally.counts[:, None]
     shares = means[:, : len(names)]
@@ -236,8 +190,9 @@ def draw_map(u: xr.DataArray, x: Hashable, y: Hashable, ax: Panels, show: bool |
     tall = np.clip(aspect * np.ptp(edges[1]) / np.ptp(edges[0]), 0.3, 0.9) if aspect else 0.65
     (panel,) = panels(ax, 1, (7.5, 0.9 + 6.7 * tall))
     shape, taken = [len(cuts) - 1 for cuts in edges], len(tally.cells)
-    lattice = all(extent.whole for extent in extents)
-    as_cells = taken >= max(2 * max(shape), (0.1 if lattice else 0.4) * shape[0] * shape[1])
+    as_cells = taken >= max(
+        2 * max(shape), (0.1 if placing.is_lattice else 0.4) * shape[0] * shape[1]
+    )
     note = "Each place has the colour of its largest membership: the paler, the smaller."
     paint = to_rgba_array(colors)[shares.argmax(axis=1)]
     paint[:, :3] = 1 - (1 - paint[:, :3]) * shares.max(axis=1, keepdims=True).clip(0.4, 1)
@@ -278,4 +233,7 @@ def cluster_map(
     places as pies, and more as dots. Objects at one place are averaged, and so are neighbours on a
     very large map.
     """
-    return draw_map(u, x, y, ax, None)
+    rows = membership_rows(u)
+    with Progress() as progress:
+        placing = Placing.in_space(u, x, y, progress)
+        return draw_map(u, placing, placing.tally(rows, progress), ax)

@@ -1,8 +1,8 @@
 """What a worker does with one block in a prediction."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -74,3 +74,14 @@ def contributions(start: int, values: np.ndarray, rule: Assignment) -> np.ndarra
     seen = (np.isfinite(terms[..., 0]) & kernel.counted).sum(axis=1)
     stretch = np.where(np.isnan(apart[:, 0]), np.nan, max(kernel.counted.sum(), 1) / seen.clip(1))
     return terms * stretch[:, None, None]
+
+
+@dataclass(frozen=True)
+class OfMemberships:
+    """Lets a function of a block of memberships take a block of quantiles."""
+
+    function: Callable[..., Any]
+    rule: Assignment
+
+    def __call__(self, start: int, values: np.ndarray, *rest: Any) -> Any:
+        return self.function(start, self.rule.assign(start, values)[1][:, :-1], *rest)

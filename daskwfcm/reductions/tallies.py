@@ -129,7 +129,7 @@ def pick_block(start: int, values: np.ndarray, positions: np.ndarray) -> np.ndar
     return values[positions[first:last] - start]
 
 
-def merge_picks(parts: list[np.ndarray], _positions: np.ndarray) -> np.ndarray:
+def merge_picks(parts: list[np.ndarray], _argument: object) -> np.ndarray:
     return np.concatenate(parts)
 
 
@@ -137,3 +137,29 @@ def changed_block(start: int, values: np.ndarray, stored: np.ndarray, rule: Assi
     """How many objects no longer have the memberships that were stored for them."""
     now = rule.assign(start, values)[1][:, :-1]
     return int((~np.isclose(now, stored, rtol=0, atol=1e-6, equal_nan=True)).any(axis=1).sum())
+
+
+@dataclass(frozen=True)
+class Following:
+    rule: Assignment
+    sensors: np.ndarray | None  # These are the hashes of the sensors to follow, or None for all.
+
+
+def follow_block(start: int, values: np.ndarray, sensors: np.ndarray, job: Following) -> np.ndarray:
+    """A record for each object of those sensors that has memberships."""
+    rows = (
+        np.arange(len(values))
+        if job.sensors is None
+        else np.flatnonzero(np.isin(sensors, job.sensors))
+    )
+    shares = job.rule.assign(start, values)[1][rows] if len(rows) else np.empty((0, 1))
+    columns = [
+        ("position", np.int64),
+        ("sensor", np.uint64),
+        ("label", np.int32),
+        ("membership", np.float32),
+    ]
+    records = np.empty(len(rows), columns)
+    records["position"], records["sensor"] = start + rows, sensors[rows]
+    records["label"], records["membership"] = labels_of(shares), shares.max(axis=1)
+    return records[~np.isnan(records["membership"])]

@@ -1,0 +1,1 @@
+"""The report: one web page about a model and its data."""
