@@ -14,6 +14,7 @@ import xarray as xr
 
 from daskwfcm.data.attributes import DERIVED, ENDS, FOUND, WINDOW
 from daskwfcm.data.dimensions import OBJECT, QUANTILE, VARIABLE
+from daskwfcm.data.relation import RELATIVE, Relation
 from daskwfcm.data.units import is_stated, units_agree
 from daskwfcm.data.windows import Windowing
 from daskwfcm.engine.blocks import Array, block_bytes
@@ -39,6 +40,14 @@ _TELLING_WINDOWS = 3
 _AS_BEFORE = "Read the new data with the options of the first run, or write a new store"
 # New data of up to this many blocks is computed once and held, which spares it a second read.
 _HELD_BLOCKS = 2
+# These coordinates say what was done to a variable. Each has words for nothing, and a remedy.
+_TREATMENTS = {
+    DERIVED: (
+        "plain readings",
+        "Give the --difference, --per, --circular, --steps and --cycle of the first run",
+    ),
+    RELATIVE: ("not relative", "Append the data as it was before, or write a new store"),
+}
 
 
 def _texts(dataset: xr.Dataset, name: str) -> list[str]:
@@ -85,7 +94,7 @@ def with_stored_variables(
 def checked_descriptions(
     stored: StoredObjects, dataset: xr.Dataset, absent: np.ndarray
 ) -> Attributes:
-    """Refuse other levels, units or derivations, and return the record of the units."""
+    """Refuse other levels, units or treatments, and return the record of the units."""
     ours, theirs = stored.whole(QUANTILE), dataset[QUANTILE].values
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, _LEVEL_ROUNDING):
         raise stored.refusal(
@@ -94,14 +103,16 @@ def checked_descriptions(
             "Give the same --levels (levels=), or use daskwfcm.regrid",
         )
     names = _texts(dataset, VARIABLE)
-    derived = zip(_stored_texts(stored, DERIVED), _texts(dataset, DERIVED), absent, strict=True)
-    for name, (old, new, is_absent) in zip(names, derived, strict=True):
-        if old != new and not is_absent:
-            raise stored.refusal(
-                f"its {name!r} is {old or 'plain readings'!r}, but that of the new data is "
-                f"{new or 'plain readings'!r}",
-                "Give the --difference, --per, --circular and --cycle of the first run",
-            )
+    for coordinate, (plain, remedy) in _TREATMENTS.items():
+        pairs = zip(_stored_texts(stored, coordinate), _texts(dataset, coordinate), strict=True)
+        for name, (old, new), is_absent in zip(names, pairs, absent, strict=True):
+            if old != new and not is_absent:
+                relation = Relation.parse(old)
+                raise stored.refusal(
+                    f"its {name!r} is {old or plain!r}, but that of the new data is "
+                    f"{new or plain!r}",
+                    f"Append {relation.call()}, or write a new store" if relation else remedy,
+                )
     known = stored.raw.attrs.get(UNITS) or _stored_texts(stored, "units")
     units = list(zip(known, _texts(dataset, "units"), strict=True))
     for name, (old, new) in zip(names, units, strict=True):

@@ -142,6 +142,31 @@ def test_data_that_does_not_continue_the_store_is_refused(store, other, cause):
     assert files_in(store.parent) == before
 
 
+@pytest.mark.parametrize(
+    ("first", "other", "words"),
+    [
+        (None, {"to": "peers"}, "'a' is 'not relative', but .* peers' median.* as it was before"),
+        ({"to": "peers"}, None, r"is 'not relative'. Append daskwfcm.relative\(q, to='peers'\)"),
+        ({"to": "peers"}, {"to": "own"}, "is 'divided by its own mean'"),
+        ({"to": "peers"}, {"to": "peers", "subtract": True}, "less its peers"),
+        ({"to": "peers"}, {"to": "peers", "by": "zero"}, "within"),
+        ({"to": "own"}, {"to": "own", "variables": "a"}, "its 'b' is"),
+    ],
+)
+def test_data_that_is_relative_in_another_way_is_refused(first, other, words, tmp_path):
+    def made(start, how):
+        q = numbered(4, start).drop_vars("day")
+        return q if how is None else dw.relative(q, **how)
+
+    append(made(1, first), store := tmp_path / "q.zarr")
+    before = files_in(tmp_path)
+    with pytest.raises(dw.InputError, match=words):
+        append(made(5, other), store)
+    assert files_in(tmp_path) == before
+    append(made(5, first).sel(variable=["b", "a"]), store)
+    xr.testing.assert_equal(dw.open_quantiles(store), joined(made(1, first), made(5, first)))
+
+
 def test_only_our_own_quantile_stores_grow(store, tmp_path):
     xr.open_zarr(store).load().to_zarr(tmp_path / "copy.zarr")
     with zipfile.ZipFile(FIXTURES / "format-1.zip") as archive:
