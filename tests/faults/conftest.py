@@ -1,0 +1,1 @@
+from tests.storage.conftest import bucket, disk, moto, place  # noqa: F401
