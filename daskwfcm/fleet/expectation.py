@@ -69,9 +69,13 @@ def _line(own: np.ndarray, swing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return y0 - slope * x0, slope
 
 
-def _stray_zeros(series: Series, peers: Guide, past: int) -> np.ndarray:
+def _stray_zeros(
+    series: Series, peers: Guide, past: int, cycles: list[tuple[int, np.ndarray]]
+) -> np.ndarray:
     """(S, P, L) whether a cell has clearly more zeros than its peers' and its own habit explain."""
     excess = series.zeros - peers.zeros
+    for period, phases in cycles:
+        excess -= own_past.cycle(excess, past, phases, period).clip(0)
     low, usual = quantiles(only(excess, peers.zeros < 0.9)[..., :past], 0.1, 0.35)
     return excess - usual.clip(0) > tuning.LEAST_ZEROS + 3 * (usual - low)
 
@@ -79,14 +83,15 @@ def _stray_zeros(series: Series, peers: Guide, past: int) -> np.ndarray:
 def _excused(
     rest: np.ndarray, swing: np.ndarray, slope: np.ndarray, peers: Guide, usual: np.ndarray
 ) -> np.ndarray:
-    """The part of the rest that a rare swing of the peers accounts for.
+    """The part of the rest that a swing of the peers accounts for.
 
-    The past cannot say how a sensor follows such a swing, so it may go as far as the peers do. If
-    they are too few to outvote one that is faulty, it may also stay where it was.
+    The past cannot say how a sensor follows a rare swing, so it may go as far as the peers do. And
+    it need not follow a single peer at all, as that one may be the faulty one.
     """
-    ends = (1 - slope) * swing, -slope * swing * (peers.voices < tuning.QUORUM - 0.5)
+    rare = np.abs(swing) > tuning.RARE_SWING * usual
+    ends = (1 - slope) * swing * rare, -slope * swing * (peers.voices < 1.5)
     low, high = np.minimum(*ends).clip(None, 0), np.maximum(*ends).clip(0)
-    return (np.abs(swing) > tuning.RARE_SWING * usual) * filled(rest).clip(low, high)
+    return filled(rest).clip(low, high)
 
 
 def _variance(rest: np.ndarray) -> np.ndarray:
@@ -111,20 +116,26 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     seen = only(observed, ~rare[:, :, None])
     peers = guide(series, seen, scale, panel, past)
     swing = filled(peers.centre - median(peers.centre[..., :past]))
-    stray = _stray_zeros(series, peers, past) & scale.amount
+    slots, periods = panel.timeline.slots[series.windows], panel.timeline.periods
+    cycles = [
+        (period, slots % period) for period in periods if past >= tuning.LEAST_CYCLES * period
+    ]
+    stray = _stray_zeros(series, peers, past, cycles) & scale.amount
     seen = only(seen, ~stray[:, :, None])
 
     intercept, slope = _line(seen[..., :past], swing[..., :past])
-    followed, slots = intercept + slope * swing, panel.timeline.slots[series.windows]
-    periods = [period for period in panel.timeline.periods if past >= tuning.LEAST_CYCLES * period]
-    for period in periods:
-        followed = followed + own_past.cycle(seen - followed, past, slots % period, period)
+    followed = intercept + slope * swing
+    for period, phases in cycles:
+        followed = followed + own_past.cycle(seen - followed, past, phases, period)
     expected = followed + own_past.baseline(seen - followed, past, floor)
     usual_swing = np.maximum(deviation(swing[..., :past]), floor)
     expected += _excused(observed - expected, swing, slope, peers, usual_swing)
 
     # A part of a window says little about the whole.
-    count = quantiles(only(series.count, series.count > 0)[..., :past], 0.6)[0]
+    counts = only(series.count, series.count > 0)[..., :past]
+    count = np.fmax(
+        median(counts), median(counts[..., : tuning.FIRST_BLOCKS * tuning.BASELINE_BLOCK])
+    )
     rest = (observed - expected) * filled(series.count / count, 1).clip(None, 1)[:, :, None] ** 2
     core = np.hypot(deviation(only(rest, np.isfinite(seen))[..., :past]), floor / 5)
     outage = filled(-rest / core)[:, :, LEVEL]
@@ -136,12 +147,12 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     ordinary = only(rest / rough, ~(rare | (outage > 0))[:, :, None])[..., :past]
     variance = _variance(ordinary)
     usual = np.fmax(np.sqrt(variance), floor / 3)
-    for period in periods[:1]:  # Some hours or days are rougher than others.
-        sizes = quantiles(np.abs(own_past.by_phase(ordinary, slots % period, period)), 0.75)[0]
-        variance = np.maximum(
-            variance, own_past.pick(filled(sizes[..., 0]) ** 2 / 2, slots % period)
-        )
-    noise = np.hypot(rough * np.sqrt(variance + floor**2), tuning.SLOPE_DOUBT * slope * swing)
+    for period, phases in cycles[:1]:
+        variance = np.maximum(variance, own_past.roughness(ordinary, phases, period))
+    # What the peers would have told is unknown where they are absent, or are two and disagree.
+    untold = np.where(peers.voices > 0, peers.rift, np.sqrt(mean(swing[..., :past] ** 2)))
+    doubt = slope * np.hypot(tuning.SLOPE_DOUBT * swing, untold)
+    noise = np.hypot(rough * np.sqrt(variance + floor**2), doubt)
 
     # Flat where little spread was expected anyway is no fault, unless a lively variable is at 0.
     width = scale.undo(expected)[:, :, SPREAD]

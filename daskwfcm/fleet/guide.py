@@ -16,6 +16,7 @@ class Guide:
 
     centre: np.ndarray
     scatter: np.ndarray  # how far they are from their centre
+    rift: np.ndarray  # the same, however far, where they are too few to outvote one; or else 0
     voices: np.ndarray  # how many they are, by their weights
     likeness: np.ndarray  # (S, P, 1) how well the closest keep the sensor's rhythm, up to 1
     zeros: np.ndarray  # (S, P, L) the share of zeros in those that have the fewest
@@ -25,7 +26,7 @@ class Guide:
 def _most_alike(series: Series, panel: Panel, past: int) -> tuple[np.ndarray, np.ndarray]:
     """(S, P, k) the seats whose rhythms are most like each sensor's, and their correlations."""
     rows = np.linspace(0, past - 1, min(past, tuning.RHYTHM_WINDOWS)).astype(int)
-    own = rhythm(series.level[..., :past], series.spread[..., :past])[..., rows]
+    own = rhythm(series.level[..., :past])[..., rows]
     each = []
     for p, rhythms in enumerate(panel.rhythm):
         theirs = rhythms[series.windows[:, rows]]
@@ -57,6 +58,10 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
         only(field.take(at), other)
         for field in (panel.level, panel.spread, panel.zeros, panel.count)
     )
+    # A lively peer has nothing to say in a window in which it is dead or stuck.
+    flat = spread == 0
+    lively = total(flat[..., :past]) < tuning.MOST_FLAT * robust.count(spread[..., :past])
+    level, spread = (only(part, ~(flat & lively)) for part in (level, spread))
     known = np.isfinite(seen[:, :, :1, :past])
     shared = known & np.isfinite(level[..., :past])
     width = _size_against(spread, series.spread[:, :, None], shared)
@@ -78,11 +83,13 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
     off, reach = filled(theirs - middle), tuning.PEER_REACH * near[..., None]
     centre = middle + total(weights * off.clip(-reach, reach)) / voices
     scatter = np.sqrt(total(weights * off.clip(-3 * reach, 3 * reach) ** 2) / voices)
+    rift = np.sqrt(total(weights * off**2) / voices)
     likeness = np.sort(likeness * np.isfinite(apart[:, :, LEVEL]))[..., -2:]
     counted = weights[:, :, LEVEL] > 0
     return Guide(
         centre[..., 0],
         scatter[..., 0],
+        np.where(voices < tuning.QUORUM - 0.5, rift, 0)[..., 0],
         voices[..., 0],
         likeness.mean(axis=-1, keepdims=True).clip(0),
         quantiles(only(zeros.swapaxes(-1, -2), counted), 0.25)[0][..., 0],

@@ -1,6 +1,6 @@
 """What a sensor's own past adds to its peers' word: its daily and weekly cycle, and its baseline.
 
-Both are found in the *rest* (S, P, 2, L) that the peers leave, and learnt from its first windows.
+Both are found in the *rest* (S, ..., L) that the peers leave, and learnt from its first windows.
 """
 
 import numpy as np
@@ -29,15 +29,29 @@ def by_phase(values: np.ndarray, phases: np.ndarray, period: int) -> np.ndarray:
     return pick(padded, rows[..., :most]).reshape(*values.shape[:-1], period, most)
 
 
+def locally(values: np.ndarray, length: int) -> np.ndarray:
+    """The values less the median of their block, so that a lasting shift leaves little trace."""
+    blocks = robust.in_blocks(values, length)
+    return (blocks - median(blocks)).reshape(*values.shape[:-1], -1)[..., : values.shape[-1]]
+
+
 def cycle(rest: np.ndarray, past: int, phases: np.ndarray, period: int) -> np.ndarray:
     """The median of each phase, shrunk to 0 as far as chance could have made it."""
-    groups = by_phase(rest[..., :past], phases, period)
+    groups = by_phase(locally(rest[..., :past], period), phases, period)
     medians, counts = median(groups), robust.count(groups)[..., 0].astype(np.float32)
     within = robust.typical(np.abs(groups - medians).reshape(*rest.shape[:-1], -1))
     medians = robust.only(medians[..., 0], counts >= tuning.LEAST_CYCLES)
     chance = tuning.CYCLE_DOUBT * within**2 / (counts - 1).clip(1)
     share = (1 - chance / np.maximum(robust.mean(medians**2), medians**2 / 4)).clip(0)
     return pick(filled(share * medians), phases)
+
+
+def roughness(rest: np.ndarray, phases: np.ndarray, period: int) -> np.ndarray:
+    """A low estimate of each phase's variance, as some hours or days are rougher than others."""
+    groups = by_phase(locally(rest, period), phases, period)
+    sizes = robust.quantiles(np.abs(groups), 0.75)[0]
+    sizes = np.where(robust.count(groups) >= 2 * tuning.LEAST_CYCLES, sizes, 0)
+    return pick(sizes[..., 0] ** 2 / 2, phases)
 
 
 def baseline(rest: np.ndarray, past: int, floor: np.ndarray) -> np.ndarray:

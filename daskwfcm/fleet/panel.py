@@ -69,14 +69,12 @@ def _seats(traces: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate(seats)
 
 
-def rhythm(level: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """(..., L) each change of level from the window before, from −1 to 1 and free of units.
+def rhythm(level: np.ndarray) -> np.ndarray:
+    """(..., L) whether each level rose (1) or fell (−1) from the window before; 0 if unknown.
 
-    The root keeps a few large changes, such as faults, from deciding who resembles whom.
+    Signs alone keep a few large changes, such as faults, from deciding who resembles whom.
     """
-    change = level - robust.earlier(level)
-    share = change / (np.abs(change) + spread + robust.earlier(spread))
-    return robust.filled(np.sign(share) * np.sqrt(np.abs(share))).astype(np.float32)
+    return robust.filled(np.sign(level - robust.earlier(level))).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -103,9 +101,8 @@ class Panel:
         for name in ("level", "spread", "zeros", "count"):
             fields.append(np.full(shape, np.nan, np.float32))
             fields[-1][:, seats, traces["window"]] = traces["cells"][name].T
-        with np.errstate(all="ignore"):
-            rhythms = np.ascontiguousarray(rhythm(*fields[:2]).swapaxes(1, 2))
         level, spread, zeros, count = fields
+        rhythms = np.ascontiguousarray(rhythm(level).swapaxes(1, 2))
         present = np.asarray(np.isfinite(level).any(axis=0))
         # A window that the whole fleet lacks is no sensor's fault, unless the fleet is one sensor.
         lone = present.sum(axis=0) == 1
