@@ -82,6 +82,8 @@ SEAT_KEPT = 30
 PEERS, RHYTHM_WINDOWS, SHARED_WINDOWS = 10, 256, 0.25
 # Three peers outvote one that is faulty.
 QUORUM = 3
+# A peer is lively if less than this share of its windows is flat. Rain has more.
+MOST_FLAT = 0.2
 # A peer's distance is this quantile of its gaps, so it may be faulty in half of its windows. In
 # the peers' centre, each counts as far as so many of the closest peers' distances from the median.
 CLOSE_SHARE, PEER_REACH = 0.4, 1.5

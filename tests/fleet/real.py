@@ -1,4 +1,4 @@
-"""The real fleets with known faults, and faults to plant in raw readings. Benchmarks use them too."""
+"""Real fleets with known faults, and faults to plant in readings, for tests and benchmarks."""
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,7 @@ def beijing_log(shared):
 
 
 def plant(log, seed, every=120):
-    """Hourly readings with a fault of 5 to 10 days in each sensor every so often, and their list."""
+    """Readings with a fault of 5 to 10 days in each sensor every so often, and their list."""
     rng, log, rows = np.random.default_rng(seed), log.copy(), []
     variables, day = log.columns.drop(["sensor", "time"]), pd.Timedelta(days=1)
     for sensor, own in log.groupby("sensor"):
