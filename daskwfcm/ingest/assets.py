@@ -1,9 +1,8 @@
 """Join a small table about the objects, such as each sensor's site, by their keys."""
 
-import io
-import itertools
+import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,15 +14,13 @@ from daskwfcm.data.coordinates import Keys, grid_keys, zone_of
 from daskwfcm.data.dimensions import CLUSTER, QUANTILE, VARIABLE
 from daskwfcm.errors import InputError, counted, listing, warn
 from daskwfcm.ingest.columns import Header, several, split_alias
-from daskwfcm.ingest.files import ARRAYS, File, Path, find_files
+from daskwfcm.ingest.files import Path, find_files
 from daskwfcm.ingest.result import key_name
-from daskwfcm.ingest.tables.formats.csv_dialect import records
-from daskwfcm.ingest.tables.formats.csv_head import error_handler, read_head
-from daskwfcm.ingest.tables.formats.jsonl import json_records
-from daskwfcm.ingest.tables.formats.parquet import open_parquet
-from daskwfcm.ingest.tables.layout import Spelling
-from daskwfcm.ingest.tables.numbers import numbers_under_any_mark
-from daskwfcm.ingest.workbooks import sheet_names
+from daskwfcm.ingest.tables.keys import TEXT
+from daskwfcm.ingest.tables.layout import Layout
+from daskwfcm.ingest.tables.piece import Raw
+from daskwfcm.ingest.tables.registers import read_register, with_numbers
+from daskwfcm.ingest.tables.times import read_times
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 _NO_ROW = -1
@@ -60,7 +57,7 @@ def attach(
     q : quantile data
     table : DataFrame, path or URL
         It has a row for each sensor, or for each object. A file may be CSV, Parquet, JSON Lines or
-        the first sheet of a workbook.
+        a workbook, of which the first sheet with a key is read.
     on : str or list of str, optional
         The coordinates to join by. The default is those of the objects' keys that the table has.
         ``"time=date"`` joins the coordinate ``time`` to the column ``date``.
@@ -97,10 +94,9 @@ def join(
         file, *others = find_files(table, storage_options)
         if others:
             raise InputError(f"{table} names {1 + len(others):,} files. Give one table.")
-        if file.kind() == "workbook":
-            with file.open("text") as stream:
-                file = replace(file, sheet=sheet_names(stream, file.name)[0])
-        where, frame = file.name, _read(file, selectors)
+        if (found := read_register(file, selectors)) is None:
+            raise _no_key(file.name, selectors)
+        where, (frame, delimiter) = file.name, found
     header, keys = Header(frame.columns), {}
     for selector in selectors:
         name, place = split_alias(selector)[0] or selector, header.one(selector, where)
@@ -121,8 +117,13 @@ def join(
             f"Beside its keys, {where} needs columns with distinct names; it has "
             f"{listing(rest.columns) or 'none'}. Add or rename them."
         )
+    has_keys = (frame.iloc[:, [*keys.values()]].astype("string").fillna("") != "").all(axis=1)
+    if not has_keys.all():
+        warn(f"Skipped {counted(int((~has_keys).sum()), 'row')} of {where} with an empty key.")
+        frame, rest = frame[has_keys.to_numpy()], rest[has_keys.to_numpy()]
     typed = {name: _as_keys(frame.iloc[:, at], q[name], where) for name, at in keys.items()}
-    fresh = ~pd.concat([pd.DataFrame(typed), rest], axis=1).astype(str).duplicated().to_numpy()
+    whole = pd.concat([pd.DataFrame(typed), rest.reset_index(drop=True)], axis=1)
+    fresh = ~whole.astype(str).duplicated().to_numpy()
     index = pd.MultiIndex.from_arrays([values[fresh] for values in typed.values()])
     if index.has_duplicates:
         raise InputError(
@@ -137,7 +138,8 @@ def join(
         output_dtypes=[np.int64],
     )
     _check_matches(rows, index, list(keys), where)
-    columns = rest[fresh] if isinstance(table, pd.DataFrame) else rest[fresh].apply(_as_numbers)
+    is_typed = isinstance(table, pd.DataFrame)
+    columns = rest[fresh] if is_typed else with_numbers(rest[fresh], delimiter, where)
     return Join(columns, xr.DataArray(rows))
 
 
@@ -163,57 +165,19 @@ def _shown(names: Sequence[str] | Mapping[str, int], values: tuple[object, ...])
     return ", ".join(f"{name} {value}" for name, value in zip(names, values, strict=True))
 
 
-def _read(file: File, keys: Sequence[str]) -> pd.DataFrame:
-    """The table whose header has one of these keys. Fields of text stay text."""
-    kind = file.kind()
-    if kind in ARRAYS:
-        raise InputError(f"{file.name} holds arrays, not a table. Give a CSV or Parquet file.")
-    if kind == "parquet":
-        with open_parquet(file) as parquet:
-            frame = parquet.read().to_pandas()
-        return frame.reset_index(drop=frame.index.names == [None])
-    for key in keys:
-        try:
-            head = read_head(file, kind, [key], Spelling())
-        except InputError:
-            continue
-        if head is None:
-            raise InputError(f"{file.name} is empty. Give a table with a header and rows.")
-        with file.open(kind, head.start) as stream:
-            text = stream.read().decode(head.encoding, error_handler(head.encoding))
-        lines = itertools.islice(io.StringIO(text, newline=""), head.below, None)
-        if head.delimiter is None:
-            return pd.DataFrame(list(json_records(lines))).fillna("")
-        return _frame_of(
-            records(lines, head.delimiter, strict=False), head.header, head.below, file
-        )
-    raise _no_key(file.name, keys)
-
-
-def _frame_of(reader: Any, header: Header, first_line: int, file: File) -> pd.DataFrame:
-    width, rows = len(header.names), []
-    for record in reader:
-        fields = [field.strip() for field in record]
-        if any(fields[width:]) or any("\n" in field for field in fields):
-            raise InputError(
-                f"Line {first_line + reader.line_num:,} of {file.name} does not fit its header of "
-                f"{counted(width, 'column')}. Put quotes around a field that holds the delimiter, "
-                "and close each quote on its line."
-            )
-        if any(fields) and tuple(fields) != header.names:
-            rows.append((fields + [""] * width)[:width])
-    return pd.DataFrame(rows, columns=list(header.names), dtype=object)
-
-
-def _as_numbers(column: pd.Series) -> pd.Series:
-    """A column of text as numbers, if all that it says are numbers. ``007`` is a code."""
-    if pd.api.types.infer_dtype(column) != "string" or column.str.match(r"0\d").any():
-        return column
-    said = ~column.fillna("").isin(["", "NA", "NaN", "nan", "null"]).to_numpy()
-    for numbers in numbers_under_any_mark(pa.array(column.tolist(), pa.string(), from_pandas=True)):
-        if said.any() and (np.abs(numbers[said]) < 2**53).all():
-            return pd.Series(numbers, column.index)
-    return column
+def _times(column: pd.Series) -> pd.DatetimeIndex:
+    """Dates in ISO 8601, or in any other form that leaves no doubt."""
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601"))
+    except ValueError:
+        texts = pa.array(column.astype("string").fillna("").tolist(), TEXT)
+    raw = Raw("the table", {column.name: texts}, lambda row: f"row {row + 1}")
+    try:
+        times, _, is_naive = read_times(raw, Layout(time=(column.name,)))
+        raw.notes.settle()
+    except InputError as error:  # Its advice names options that only from_table has.
+        raise ValueError(re.split(r"\. (?=[A-Z])", str(error))[0]) from None
+    return pd.DatetimeIndex(times, tz=None if is_naive else "UTC")
 
 
 def _as_keys(column: pd.Series, coord: xr.DataArray, where: str) -> np.ndarray:
@@ -221,7 +185,7 @@ def _as_keys(column: pd.Series, coord: xr.DataArray, where: str) -> np.ndarray:
     kind = coord.dtype.kind
     try:
         if kind == "M":
-            times = pd.DatetimeIndex(pd.to_datetime(column, format="ISO8601"))
+            times = _times(column)
             if times.tz is None and zone_of(coord) is not None:
                 times = times.tz_localize(zone_of(coord))
             return (times if times.tz is None else times.tz_convert(None)).to_numpy()
@@ -234,6 +198,8 @@ def _as_keys(column: pd.Series, coord: xr.DataArray, where: str) -> np.ndarray:
             f"The column {column.name!r} of {where} must hold {wanted}, as the objects' "
             f"{coord.name!r} does ({str(error).splitlines()[0]}). Correct it."
         ) from None
+    if column.dtype.kind == "f":  # One gap makes floats of a frame's whole numbers.
+        column = column.astype(str).str.removesuffix(".0")
     return column.astype(str).to_numpy(object)
 
 

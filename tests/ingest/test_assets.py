@@ -36,6 +36,52 @@ def test_files_of_any_form_give_the_same_columns(q, tmp_path, content, lazy):
     np.testing.assert_array_equal(found["kW"][::2], [1.5, np.nan, np.nan])
 
 
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("id;kW;x\n007;1.250;0,5\nNA;7;2\n", [1250, 7]),
+        ("id;kW;x\n007;1,250;0,5\nNA;7;2\n", [1.25, 7]),
+        ('id,kW,x\n007,"1,250",0.5\nNA,7,2\n', [1250, 7]),
+        ("id,kW\n007,1.250\nNA,n/a\n", [1.25, np.nan]),
+        ('id,kW,note\n,kW,\n007\0,1,"two\nlines"\nNA,2,\n# checked\n', [1, 2]),
+    ],
+)
+def test_numbers_are_read_as_the_file_spells_them(q, tmp_path, content, expected):
+    (tmp_path / "a.csv").write_text(content)
+    np.testing.assert_array_equal(dw.attach(q, tmp_path / "a.csv")["kW"][:4:2], expected)
+
+
+def test_a_number_in_doubt_stays_text(q, tmp_path):
+    (tmp_path / "a.csv").write_text("id;kW\n007;1,250\nNA;7\n")
+    with pytest.warns(dw.DataWarning, match="'1,250' may have a decimal mark"):
+        assert dw.attach(q, tmp_path / "a.csv")["kW"].values[0] == "1,250"
+
+
+@pytest.mark.parametrize(
+    "content",
+    ['{"id": "007", "a": 1}\n{"id": "NA", "a": 2},\n', 'id,a\n007,"x\nNA,y"\n', 'id,a\n007,"x\n'],
+)
+def test_a_faulty_line_is_never_passed_over(q, tmp_path, content):
+    (tmp_path / "a").write_text(content)
+    with pytest.raises(dw.InputError, match="Line 2 of"):
+        dw.attach(q, tmp_path / "a")
+
+
+def test_a_later_sheet_with_spelled_dates_and_decomposed_accents(q, tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"About": ["The register"]}).to_excel(book, sheet_name="cover")
+        table = pd.DataFrame({"id": ["e\u0301"], "time": "02.03.2024", "state": "broken"})
+        table.to_excel(book, sheet_name="faults", index=False)
+    assert np.flatnonzero(dw.attach(q, tmp_path / "a.xlsx")["state"] == "broken").tolist() == [5]
+
+
+def test_a_frame_with_its_own_index_and_a_gap_among_whole_keys():
+    q = dw.from_table(pd.DataFrame({"id": ["7", "8"], "x": 1.0}), "id", "x")
+    table = pd.DataFrame({"id": [np.nan, 8, 7], "site": ["?", "b", "a"]}, [5, 5, 3])
+    with pytest.warns(dw.DataWarning, match="1 row of The table with an empty key"):
+        assert dw.attach(q, table)["site"].values.tolist() == ["a", "b"]
+
+
 def test_times_are_joined_on_the_objects_own_clock(q):
     table = pd.DataFrame({"id": ["é", "x"], "date": "2024-03-02", "state": "broken"})
     with pytest.warns(dw.DataWarning, match="1 row of The table fit no object.* id x"):

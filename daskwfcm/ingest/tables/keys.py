@@ -1,5 +1,6 @@
 """Number the distinct keys of objects in sorted order, with the help of Arrow."""
 
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -67,6 +68,16 @@ def spellings(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """The distinct texts, trimmed, and which of them each row has. Null is the empty text."""
     encoded = texts.fill_null("").dictionary_encode()
     return pc.utf8_trim_whitespace(encoded.dictionary), to_numpy(encoded.indices)
+
+
+def tidied(texts: pa.Array) -> pa.Array:
+    """Texts without padding, and with one way to store each accent and space."""
+    foreign = ~mask(pc.string_is_ascii(texts))
+    if foreign.any():
+        plain = (text.replace("\u00a0", " ") for text in texts.filter(foreign).to_pylist())
+        composed = [unicodedata.normalize("NFC", text) for text in plain]
+        texts = pc.replace_with_mask(texts, foreign, pa.array(composed, TEXT))
+    return pc.utf8_trim(pc.utf8_trim_whitespace(texts), "\0")
 
 
 def _rank_by_sorting(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

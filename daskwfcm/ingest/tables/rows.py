@@ -8,7 +8,6 @@ machine, on a full disk, and when the same lazy data is computed a second time.
 import pickle
 import shutil
 import tempfile
-import unicodedata
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
@@ -37,7 +36,16 @@ from daskwfcm.ingest.sentinels import Extremes
 from daskwfcm.ingest.tables.attached import as_labels, holds_labels
 from daskwfcm.ingest.tables.clock_changes import note_changes
 from daskwfcm.ingest.tables.formats.parquet import load_frame
-from daskwfcm.ingest.tables.keys import TEXT, distinct, is_text, letters, mask, spellings, to_numpy
+from daskwfcm.ingest.tables.keys import (
+    TEXT,
+    distinct,
+    is_text,
+    letters,
+    mask,
+    spellings,
+    tidied,
+    to_numpy,
+)
 from daskwfcm.ingest.tables.layout import FOUND_UNITS, Layout
 from daskwfcm.ingest.tables.numbers import equals_a_number, numbers_or_nan, read_numbers
 from daskwfcm.ingest.tables.piece import (
@@ -379,17 +387,13 @@ def _key(raw: Raw, name: Column, as_text: bool) -> pa.Array:
         if _is_tidy(column):
             return column
         texts, rows = spellings(column)
-        foreign = ~mask(pc.string_is_ascii(texts))
-        if foreign.any():
-            tidy = [unicodedata.normalize("NFC", t) for t in texts.filter(foreign).to_pylist()]
-            tidy = [text.replace("\u00a0", " ") for text in tidy]
-            texts = pc.replace_with_mask(texts, foreign, pa.array(tidy, TEXT))
-            if raw.guessed_encoding:
-                raw.notes.warnings["encoding"] = (
-                    f"{raw.source} is not UTF-8, and was read as {raw.guessed_encoding}, which "
-                    f"gives {tidy[0]!r}. If that is wrong, give --encoding (encoding=)."
-                )
-        texts = pc.utf8_trim(texts, "\0")
+        texts = tidied(texts)
+        if raw.guessed_encoding and (foreign := ~mask(pc.string_is_ascii(texts))).any():
+            raw.notes.warnings["encoding"] = (
+                f"{raw.source} is not UTF-8, and was read as {raw.guessed_encoding}, which gives "
+                f"{texts.filter(foreign)[0].as_py()!r}. If that is wrong, give --encoding "
+                "(encoding=)."
+            )
         return pc.if_else(pc.equal(texts, ""), None, texts).take(rows)
     if kinds.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, pc.add(column.cast(pa.float64()), 0.0))

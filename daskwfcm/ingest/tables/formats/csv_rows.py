@@ -22,6 +22,8 @@ from daskwfcm.ingest.tables.keys import TEXT, mask, normalised
 from daskwfcm.ingest.tables.layout import Layout, Places
 from daskwfcm.ingest.tables.piece import BAD_LINE, BLANK, NOT_DATA, Notes, Raw, skippable
 
+COMMENT = re.compile(r"#(\s|#|$)|```")
+
 
 def too_long(file: File, line: int) -> InputError:
     return InputError(
@@ -251,7 +253,7 @@ class TextPiece:
                 yield line, fields + [""] * (dialect.named - len(fields))
             elif is_blank(fields):
                 notes.skipped[BLANK] += 1
-            elif re.match(r"#(\s|#|$)|```", fields[0]):
+            elif COMMENT.match(fields[0]):
                 notes.skipped[NOT_DATA] += 1
             else:
                 fault = (
