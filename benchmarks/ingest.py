@@ -1,6 +1,6 @@
 """How fast readings become quantiles, and whether a large table fits small workers.
 
-python benchmarks/ingest.py [table] [samples] [large] [cpu]
+python benchmarks/ingest.py [table] [samples] [files] [large] [cpu]
 
 `cpu` prints processor time alone, to compare two versions: choose each with PYTHONPATH.
 """
@@ -108,8 +108,26 @@ def cpu(rows=4_000_000, objects=40_000):
             print(f"{title}: {min(seconds):.3f} s")
 
 
+def small_files():
+    """Ten times as many files of 24 rows, each an object. The first round only imports."""
+    seconds = []
+    for count in (10, 2000, 20_000):
+        with tempfile.TemporaryDirectory() as folder:
+            os.mkdir(source := f"{folder}/files")
+            for at in range(count):
+                with open(f"{source}/{at}.csv", "w") as file:
+                    file.write("t,x\n" + "".join(f"{t},{(at + t) % 17}.5\n" for t in range(24)))
+            start = time.process_time()
+            dw.write_quantiles(dw.from_table(source, "filename", "x"), f"{folder}/q.zarr")
+            seconds.append(time.process_time() - start)
+            assert dw.open_quantiles(f"{folder}/q.zarr")["count"].sum() == 24 * count
+    few, many = seconds[1:]
+    print(f"20,000 small files: {many:.1f} s of processor; 2,000: {few:.1f} s; {many / few:.1f}")
+
+
 def large(rows=2_000_000):
     """Ten times the rows, of the same objects and of ten times as many."""
+    firsts = {}
     for files, objects in ((10, 200_000), (100, 200_000), (100, 2_000_000)):
         with tempfile.TemporaryDirectory() as folder:
             watched = []
@@ -121,7 +139,9 @@ def large(rows=2_000_000):
             for way in (on_threads, on_small_workers):
                 # In a new process, the peak of memory is that of this one run.
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    report = pool.submit(way, folder).result()
+                    seconds, report = pool.submit(way, folder).result()
+                wall, processor = seconds / firsts.setdefault(way, seconds)
+                report += f"; {wall:.1f} times the first, and {processor:.1f} in processor time"
                 stored = dw.open_quantiles(f"{folder}/q.zarr")
                 assert stored["count"].sum() == 2 * files * rows
                 found = stored[::100_000].values.swapaxes(1, 2).reshape(-1, 2)
@@ -129,14 +149,18 @@ def large(rows=2_000_000):
                 print(f"{files * rows:,} shuffled Parquet rows, {objects:,} objects, {report}")
 
 
-def to_store(folder):
+def to_store(folder, processor_time=time.process_time):
+    dw.from_table(shuffled(9, 2, 0), "id", "a")  # imports are not timed
+    start = processor_time()
     q, check = timed(lambda: dw.from_table(f"{folder}/*.parquet", "id", ["a", "b"]))
     _, write = timed(lambda: dw.write_quantiles(q, f"{folder}/q.zarr", overwrite=True))
-    return f"{check + write:.1f} s ({check:.1f} s to check and count)"
+    seconds = np.array([check + write, processor_time() - start])
+    return seconds, f"{check + write:.1f} s ({check:.1f} s to check and count)"
 
 
 def on_threads(folder):
-    return f"threads: {to_store(folder)}, peak {peak_bytes() / 2**20:.0f} MiB"
+    seconds, times = to_store(folder)
+    return seconds, f"threads: {times}, peak {peak_bytes() / 2**20:.0f} MiB"
 
 
 def on_small_workers(folder):
@@ -152,14 +176,17 @@ def on_small_workers(folder):
         Client(cluster) as client,
     ):
         before = client.run(os.getpid)
-        times = to_store(folder)
+        seconds, times = to_store(
+            folder, lambda: time.process_time() + sum(client.run(time.process_time).values())
+        )
         restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
         peak = max(client.run(peak_bytes).values())
-    return f"two 1 GiB workers: {times}, {restarts} restarts, peak {peak / 2**20:.0f} MiB"
+    report = f"two 1 GiB workers: {times}, {restarts} restarts, peak {peak / 2**20:.0f} MiB"
+    return seconds, report
 
 
 if __name__ == "__main__":
     warnings.simplefilter("error", dw.DataWarning)
-    parts = {"table": table, "samples": samples, "large": large, "cpu": cpu}
+    parts = {"table": table, "samples": samples, "files": small_files, "large": large, "cpu": cpu}
     for name in sys.argv[1:] or parts:
         parts[name]()

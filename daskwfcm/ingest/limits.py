@@ -44,8 +44,10 @@ PROBED_KEYS = 2048
 # Below this size, an archive that Dask rechunks in memory is not worth a warning.
 SMALL_ARCHIVE_BYTES = 2**28
 
-# The first read of a table keeps this many keys, to cut the objects into parts of equal size.
-SAMPLE_KEYS = 2**18
+# The first read of a table keeps all its keys, up to this many and this size, with their counts.
+# That spares a read to count the objects. Of more, it keeps a sample this many times smaller, to
+# cut the objects into parts of equal size. Four such sets at a time are merged on a small worker.
+SAMPLE_KEYS, SAMPLE_BYTES, SAMPLE_THINNING, KEYS_FAN_IN = 2**21, 2**25, 8, 4
 # An object with this many rows is kept in that sample in any case, as it may fill a part.
 HEAVY_ROWS = 10_000
 # Repeated times are sought among this many rows. An overlap of 1 row in 25,000 is then found

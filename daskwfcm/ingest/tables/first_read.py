@@ -165,8 +165,11 @@ class KeySample:
         return self.cutoff == _ALL
 
     def thinned(self, room: int) -> "KeySample":
+        size = self.keys.nbytes + self.rows.nbytes + self.bounds.nbytes
+        room = min(room, limits.SAMPLE_BYTES * len(self.keys) // size)
         if self.complete and len(self.keys) <= room:
             return self
+        room = -(-room // limits.SAMPLE_THINNING)
         hashes, cutoff = key_hashes(self.keys), self.cutoff
         if len(hashes) > room:
             cutoff = min(cutoff, int(np.partition(hashes, room)[room]))
@@ -420,7 +423,10 @@ def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
 
 def _warn_of_lookalikes(census: Census, layout: Layout) -> None:
     keys = census.sample.keys.columns if census.sample else []
-    columns = {n: key.unique().to_pylist() for n, key in zip(layout.keys, keys, strict=False)}
+    most = limits.SAMPLE_KEYS // limits.SAMPLE_THINNING
+    columns = {
+        n: key.unique()[:most].to_pylist() for n, key in zip(layout.keys, keys, strict=False)
+    }
     for name, texts in (*columns.items(), (layout.name, sorted(map(str, census.names)))):
         if pair := lookalikes(texts):
             warn(

@@ -178,7 +178,7 @@ def take_census(
     pieces: Sequence[Delayed], reader: Reader, progress: Progress
 ) -> tuple[Census, Reader]:
     """Read every piece, and once more if one part of a file settles how another is to be read."""
-    room, fan = limits.SAMPLE_KEYS, limits.FAN_IN
+    room, fan = limits.SAMPLE_KEYS, limits.KEYS_FAN_IN
     while True:
         if reader.text_keys and len(pieces) > 1:
             reader = replace(reader, shelf=Shelf.make())
