@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from daskwfcm.errors import InputError
-from daskwfcm.ingest.limits import check_variables, checked_levels
+from daskwfcm.ingest.limits import check_result, check_variables, checked_levels
 from daskwfcm.ingest.result import quantile_array
 
 
@@ -38,7 +38,9 @@ def from_distributions(frozen: Mapping[str, Any], *, levels: int | ArrayLike = 3
     columns = []
     for name, given in frozen.items():
         several = given if isinstance(given, list | tuple) and given else [given]
-        columns.append(np.concatenate([_quantiles(name, one, wanted) for one in several]))
+        columns.append(
+            np.concatenate([_quantiles(name, one, wanted, len(frozen)) for one in several])
+        )
     sizes = {name: len(column) for name, column in zip(frozen, columns, strict=True)}
     if len(set(sizes.values()) - {1}) > 1:
         raise InputError(
@@ -48,7 +50,7 @@ def from_distributions(frozen: Mapping[str, Any], *, levels: int | ArrayLike = 3
     return quantile_array(np.stack(np.broadcast_arrays(*columns), axis=1), wanted, list(frozen))
 
 
-def _quantiles(name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
+def _quantiles(name: str, distribution: Any, levels: np.ndarray, variables: int) -> np.ndarray:
     inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     if inverse is None or callable(distribution):
         raise InputError(
@@ -68,6 +70,7 @@ def _quantiles(name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
             f"The parameters of variable {name!r} have the shape {shape}. "
             "Flatten them to one value for each object."
         )
+    check_result(max(shape, default=1), variables, len(levels))
     # At level 0, scipy's discrete distributions answer one below their support.
     values = np.maximum(np.asarray(inverse(levels[:, None]), np.float64), lowest).T
     if np.isinf(values).any():

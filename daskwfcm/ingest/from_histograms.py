@@ -15,7 +15,7 @@ from daskwfcm.engine.blocks import Array
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.arrays.cf import bounds_names
 from daskwfcm.ingest.arrays.grid import object_coords, projections
-from daskwfcm.ingest.limits import CHUNK_BYTES, check_variables, checked_levels
+from daskwfcm.ingest.limits import CHUNK_BYTES, check_result, check_variables, checked_levels
 from daskwfcm.ingest.quantiles import BinReading, Bins, GivenTail, bin_quantiles, resolve_tail
 from daskwfcm.ingest.result import quantile_array
 
@@ -87,6 +87,7 @@ def from_histograms(
         ]
         both = da.stack(parts, axis=1).rechunk({1: -1})
     else:
+        check_result(len(columns[0]), len(columns), width)
         triples = zip(shown, columns, all_edges, strict=True)
         both = np.stack(
             [convert(np.asarray(c), np.asarray(e), [0], name=n) for n, c, e in triples], axis=1

@@ -6,14 +6,17 @@ from dask.utils import format_bytes
 from numpy.typing import ArrayLike
 
 from daskwfcm.data.levels import resolve_levels
-from daskwfcm.errors import InputError
+from daskwfcm.errors import InputError, counted
 
 MAX_LEVELS = 10_000
 MAX_VARIABLES = 10_000
 MAX_LINE_BYTES = 4 * 2**20
 MAX_READINGS = 500_000_000  # This counts one object's readings over all its variables.
-MAX_ARRAY_VALUES = 10**13  # This is for one array of a NetCDF file.
+MAX_ARRAY_VALUES = 10**13  # This is for one array of a NetCDF file or a zarr store.
 MAX_AXIS_LABELS = 10**8  # The labels of a dimension are held in memory.
+MAX_CHUNK_BYTES = 2**32  # A stored chunk is unpacked whole.
+MAX_REGISTER_BYTES = 2**28  # A table about the objects is held whole. This counts it unpacked.
+MAX_PREVIEW_COLUMNS = 20_000
 # A sheet is held whole, with the empty cells up to its last. Beyond the smaller of these sizes,
 # a tenth of its cells must be filled.
 MAX_SHEET_CELLS, MAX_SPARSE_SHEET_CELLS = 50_000_000, 5_000_000
@@ -114,9 +117,18 @@ def check_result(objects: int, variables: int, levels: int) -> None:
     size, memory = 8 * objects * variables * levels, psutil.virtual_memory().total
     if size > memory // 2:
         raise InputError(
-            f"{objects:,} objects of {variables:,} variables at {levels:,} levels take "
+            f"{objects:,} objects of {counted(variables, 'variable')} at {levels:,} levels take "
             f"{format_bytes(size)}, more than the limit of half the memory. Ask for fewer levels, "
             "or give files or Dask data, whose quantiles are made in parts."
+        )
+
+
+def check_cells(rows: int, columns: int, where: str) -> None:
+    """Refuse a table that is to be held whole, and is larger than a sheet may be."""
+    if rows * columns > MAX_SHEET_CELLS:
+        raise InputError(
+            f"{where} has {rows:,} rows of {columns:,} fields, more than the limit of "
+            f"{MAX_SHEET_CELLS:,} cells for a table in memory. Check it, or keep fewer fields."
         )
 
 

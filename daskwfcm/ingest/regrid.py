@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from daskwfcm.data.dimensions import Data
 from daskwfcm.data.quantile_data import Quantiles
-from daskwfcm.ingest.limits import CHUNK_BYTES, checked_levels
+from daskwfcm.ingest.limits import CHUNK_BYTES, check_result, checked_levels
 
 
 def regrid(q: Data, levels: int | ArrayLike) -> xr.DataArray:
@@ -26,6 +26,7 @@ def regrid(q: Data, levels: int | ArrayLike) -> xr.DataArray:
     dtype = np.dtype(np.float32 if array.dtype == np.float32 else np.float64)
     data = array.data
     if array.chunks is None:
+        check_result(*array.shape[:2], len(new))
         values = _interpolate(data, old, new, dtype)
     else:
         room = max(1, 4 * CHUNK_BYTES // (8 * array.shape[1] * len(new)))

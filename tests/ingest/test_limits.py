@@ -7,6 +7,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xarray as xr
+import zarr
+from scipy import stats
 
 import daskwfcm as dw
 from tests.cli.test_ingest import run
@@ -49,6 +52,41 @@ def test_quantiles_that_cannot_fit_in_memory_are_refused():
     log = pd.DataFrame({"id": np.arange(100_000), "name": np.arange(100_000) % 2000, "x": 1.0})
     with pytest.raises(dw.InputError, match="half the memory"):
         dw.from_table(log, "id", name_column="name", value_column="x", levels=10_000)
+
+
+def test_every_source_in_memory_checks_the_size_of_its_result():
+    many, coords = 10**7, {"variable": ["a"], "quantile": [0.5]}
+    zeros = np.broadcast_to(0.0, (many, 1, 1))
+    q = xr.DataArray(zeros, coords, ("object", "variable", "quantile"))
+    for make in (
+        lambda: dw.regrid(q, 10_000),
+        lambda: dw.from_histograms(zeros, [0, 1], levels=10_000),
+        lambda: dw.from_distributions(
+            dict.fromkeys("abcdefghij", stats.norm(zeros[::10, 0, 0])), levels=10_000
+        ),
+    ):
+        with pytest.raises(dw.InputError, match="half the memory"):
+            make()
+
+
+def test_a_zarr_store_cannot_declare_any_chunk(tmp_path):
+    zarr.open_group(tmp_path / "a.zarr", mode="w").create_array(
+        "v", shape=(10**5,) * 2, chunks=(10**5,) * 2, dtype="f4", dimension_names=["time", "x"]
+    )
+    with pytest.raises(dw.InputError, match="bytes in a chunk, more than the limit"):
+        dw.from_samples(tmp_path / "a.zarr")
+
+
+def test_tables_that_are_held_whole_have_limits(tmp_path, monkeypatch):
+    q = dw.from_table(pd.DataFrame({"id": ["a"], "x": 1.0}), "id", "x")
+    path = tmp_path / "a.jsonl"
+    path.write_text("".join(f'{{"id": "a", "k{at}": 1}}\n' for at in range(8000)))
+    assert "limit of 50,000,000 cells" in run(f"info {path}", fails=True)
+    with pytest.raises(dw.InputError, match="limit of 50,000,000 cells"):
+        dw.attach(q, path)
+    monkeypatch.setattr("daskwfcm.ingest.limits.MAX_REGISTER_BYTES", 1000)
+    with pytest.raises(dw.InputError, match="larger than the limit"):
+        dw.attach(q, path)
 
 
 def test_huge_ranges_and_windows_are_refused():

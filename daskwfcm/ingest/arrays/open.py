@@ -91,16 +91,31 @@ def _lazy(variable: xr.Variable) -> xr.Variable:
     return variable.chunk(by_dim, name=f"netcdf-{uuid.uuid4().hex}")
 
 
-def _indexed(dataset: xr.Dataset, shown: str) -> xr.Dataset:
-    """Load the labels of the dimensions. A small file can declare any size, so that comes first."""
+def _check_sizes(dataset: xr.Dataset, shown: str) -> None:
+    """A small file can declare any size."""
     for name, variable in dataset.variables.items():
         is_axis = variable.dims == (name,)
         most = limits.MAX_AXIS_LABELS if is_axis else limits.MAX_ARRAY_VALUES
-        if (size := math.prod(variable.shape)) > most:
-            raise InputError(
-                f"{name!r} in {shown} has {size:,} values, more than the limit of {most:,} for one "
-                f"{'axis' if is_axis else 'array'}. Check the file, or cut it into parts."
-            )
+        stored = variable.encoding.get("chunksizes") or map(max, variable.chunks or ())
+        for size, limit, what in (
+            (math.prod(variable.shape), most, "values"),
+            (
+                math.prod(stored) * variable.dtype.itemsize,
+                limits.MAX_CHUNK_BYTES,
+                "bytes in a chunk",
+            ),
+        ):
+            if size > limit:
+                raise InputError(
+                    f"{name!r} in {shown} has {size:,} {what}, more than the limit of {limit:,} "
+                    f"for one {'axis' if is_axis else 'array'}. Check the file, or save it anew "
+                    "in parts or in other chunks."
+                )
+
+
+def _indexed(dataset: xr.Dataset, shown: str) -> xr.Dataset:
+    """Load the labels of the dimensions, once their sizes are known to be sound."""
+    _check_sizes(dataset, shown)
     axes = {n: v for n, v in dataset.coords.variables.items() if v.dims == (n,)}
     axes = {name: axis for name, axis in axes.items() if name not in dataset.xindexes}
     return dataset.assign_coords(xr.Coordinates(axes))
@@ -143,6 +158,7 @@ def _open_zarr(
         if (path := _choose_group(file, arrays, group, variables)) != "/":
             location = location.extended(path)
             dataset = open_store(location)
+    _check_sizes(dataset, file.name)
     return _with_stored_meaning(dataset, location, file.name)
 
 

@@ -204,11 +204,21 @@ def _picked(count: int) -> list[int]:
     return [*range(first), *reversed(rest)]
 
 
+def _check_size(file: File, rows: int, columns: int) -> None:
+    if columns > limits.MAX_PREVIEW_COLUMNS:
+        raise InputError(
+            f"{file.name} has {columns:,} columns, more than the limit of "
+            f"{limits.MAX_PREVIEW_COLUMNS:,} for a proposal. Name them for `daskwfcm ingest`."
+        )
+    limits.check_cells(rows, columns, f"The sample of {file.name}")
+
+
 def _of_parquet(file: File) -> Preview:
     """The first rows, and some of each batch in a few row groups from the first to the last."""
     parts, seen = [], 0
     with open_parquet(file) as parquet:
         names, count = parquet.schema_arrow.names, parquet.metadata.num_rows
+        _check_size(file, min(count, limits.PREVIEW_ROWS), len(names))
         last = parquet.num_row_groups - 1
         is_small = count * len(names) <= limits.TRIAL_BYTES
         groups = range(last + 1) if is_small else sorted({0, last // 2, last})
@@ -260,10 +270,12 @@ def preview_table(file: File) -> Preview:
     if head.delimiter is None:
         records = list(json_records(lines))
         header = Header(dict.fromkeys(name for one in records for name in one))
+        _check_size(file, len(records), len(header.names))
         rows = [[one.get(str(name)) or "" for name in header.names] for one in records]
         return _preview({"format": "JSON Lines"}, flags, header, rows, (), **extent)
 
     width = len(head.header.names)
+    _check_size(file, len(lines), width)
     split = [record([line], 0, head.delimiter)[0] for line in lines]
     fewest = width if head.delimiter == " " else min(width, 2)
     wide = [[*fields, *[""] * width][:width] for fields in split if len(fields) >= fewest]

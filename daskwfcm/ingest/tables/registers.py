@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from daskwfcm.errors import InputError, counted, warn
+from daskwfcm.ingest import limits
 from daskwfcm.ingest.files import ARRAYS, File
 from daskwfcm.ingest.tables.formats.csv_dialect import describes_columns, records
 from daskwfcm.ingest.tables.formats.csv_head import Head, read_head
@@ -31,6 +32,7 @@ def read_register(file: File, keys: Sequence[str]) -> tuple[pd.DataFrame, str | 
         raise InputError(f"{file.name} holds arrays, not a table. Give a CSV or Parquet file.")
     if kind == "parquet":
         with open_parquet(file) as parquet:
+            limits.check_cells(parquet.metadata.num_rows, parquet.metadata.num_columns, file.name)
             frame = parquet.read().to_pandas()
         return frame.reset_index(drop=frame.index.names == [None]), None
     if kind == "workbook":
@@ -49,14 +51,22 @@ def read_register(file: File, keys: Sequence[str]) -> tuple[pd.DataFrame, str | 
 
 def _frame(file: File, kind: str, head: Head, key: str) -> pd.DataFrame:
     with file.open(kind, head.start) as stream:
-        try:
-            text = stream.read().decode(head.encoding)
-        except UnicodeDecodeError:
-            raise InputError(f"{file.name} is not all {head.encoding}. Save it as UTF-8.") from None
-    lines = io.StringIO(text, newline="").readlines()
+        data = stream.read(limits.MAX_REGISTER_BYTES + 1)
+    if len(data) > limits.MAX_REGISTER_BYTES:
+        raise InputError(
+            f"{file.name} is larger than the limit of {limits.MAX_REGISTER_BYTES // 2**20} MiB for "
+            "a table about the objects. Keep fewer rows or columns, or save it as Parquet."
+        )
+    try:
+        lines = io.StringIO(data.decode(head.encoding), newline="").readlines()
+    except UnicodeDecodeError:
+        raise InputError(f"{file.name} is not all {head.encoding}. Save it as UTF-8.") from None
     if head.delimiter is None:
-        frame = pd.DataFrame(list(_json_rows(lines, file)), dtype=object).fillna("")
+        found = list(_json_rows(lines, file))
+        limits.check_cells(len(found), len(set[str]().union(*found)), file.name)
+        frame = pd.DataFrame(found, dtype=object).fillna("")
     else:
+        limits.check_cells(len(lines), len(head.header.names), file.name)
         rows = list(_rows(lines, head, head.delimiter, file))
         own = rows[0][head.header.find(key)[0]] if rows else "none"
         has_units = re.fullmatch(r"-*|[\[(].*[\])]", own) and describes_columns(rows[0])
