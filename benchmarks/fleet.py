@@ -13,6 +13,7 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import xarray as xr
 from distributed import Client, LocalCluster
 from measuring import peak_memory, print_table
@@ -36,6 +37,14 @@ MODELS = {
     "c = 4": (VARIABLES, {"n_clusters": 4}),
     "c = 4, compressed, noise": (VARIABLES, {"n_clusters": 4, "compress": "auto", "noise": "auto"}),
     "c = 3, pollutants, m = 1.1": (VARIABLES[:6], {"n_clusters": 3, "m": 1.1}),
+}
+JOBS = {
+    "alerts": lambda model, q: dw.alerts(q),
+    "alerts since the last day": lambda model, q: dw.alerts(q, since="2024-04-09"),
+    "anomaly_scores": lambda model, q: float(dw.anomaly_scores(q).max()),
+    "changes": dw.changes,
+    "transitions": dw.transitions,
+    "drift": dw.drift,
 }
 
 
@@ -122,6 +131,15 @@ def large_day(sensors, block_id):
     return fleets.readings(kinds, np.random.default_rng(day)).values[:, 0].astype(np.float32)
 
 
+def cpu_seconds(processes):
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+def pauses(client):
+    events = (event for topic in client.get_events().values() for _, event in topic)
+    return sum(isinstance(event, dict) and event.get("status") == "paused" for event in events)
+
+
 def large(folder, sensors=100_000, days=100):
     """The store is in the order of daily appends, so every sensor is in all parts of it."""
     shape = (2, len(fleets.LEVELS))
@@ -148,24 +166,31 @@ def large(folder, sensors=100_000, days=100):
             Client(local) as client,
         ):
             pids, results = sorted(client.run(os.getpid).values()), {}
-            for job in (dw.changes, dw.transitions, dw.drift):
+            for name, job in JOBS.items():
+                workers = [psutil.Process(pid) for pid in pids]
                 with peak_memory([os.getpid(), *pids]) as peaks:
-                    start = time.perf_counter()
-                    results[job] = job(model, q)
+                    start, used = time.perf_counter(), cpu_seconds(workers)
+                    results[name] = job(model, q)
                 rows.append(
                     {
-                        "job": job.__name__,
+                        "job": name,
                         "seconds": time.perf_counter() - start,
+                        "workers' CPU seconds": cpu_seconds(workers) - used,
                         "client MB": peaks[os.getpid()],
                         "larger worker MB": max(peaks[pid] for pid in pids),
+                        "pauses so far": pauses(client),
                         "restarts": len(set(client.run(os.getpid).values()) - set(pids)),
                     }
                 )
-    found = results[dw.changes]
+    found = results["changes"]
     right = found["station"].isin([f"s{i}" for i in range(0, sensors, 1000)])
     right &= found["time"] == fleets.START + pd.Timedelta(days=50)
     print_table(f"{sensors * days:,} sensor-days on two workers of 1 GiB", rows)
     print(f"\nOf {sensors // 1000} changes {right.sum()} are found, with {(~right).sum()} others.")
+    for name in list(JOBS)[:2]:
+        moved = results[name]["station"].str.fullmatch(r"s(0|\d+000)")
+        hits = results[name]["station"][moved].nunique()
+        print(f"{name} names {hits} of those sensors, and has {(~moved).sum()} other episodes.")
 
 
 if __name__ == "__main__":

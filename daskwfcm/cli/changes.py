@@ -20,6 +20,8 @@ def _echo(found: "History") -> None:
         click.echo()
         header, rows = words.change_rows(own.iloc[-following.MOST_PRINTED :])
         common.echo_table(header, rows)
+        titles = words.state_names(own.iloc[-following.MOST_PRINTED :])
+        click.echo("\n".join(["", *(title for label, title in titles.items() if label >= 0)]))
     if len(own) > following.MOST_PRINTED:
         click.echo(
             f"These are the latest {following.MOST_PRINTED}. --output and --json give them all."
@@ -111,7 +113,11 @@ def changes(
                 },
                 "refit": found.drift["refit"].iloc[-1],
                 **{name: following.records(table) for name, table in tables.items()},
-                "transitions": {"clusters": found.transitions["from"].values, **follows},
+                "transitions": {
+                    "clusters": found.transitions["from"].values,
+                    "names": found.transitions["from_name"].values,
+                    **follows,
+                },
                 "outputs": {name: str(target) for name, target in targets.items()},
             }
         )

@@ -94,6 +94,9 @@ def _next_spell(
         return None
     raised = int((sums >= needed).argmax())
     start = int(np.flatnonzero(sums[:raised] <= 0).max(initial=-1)) + 1
+    if reason >= HIGH:
+        faint = tuning.FAINT * evidence[reason, variable, first + start : first + raised + 1].max()
+        start += int((sums[start:] >= faint).argmax())
     onwards = evidence[reason, variable, first + raised :].cumsum(dtype=np.float64)
     lost = np.maximum.accumulate(onwards) - onwards
     closed = int(np.r_[lost > tuning.LOST_EVIDENCE, True].argmax())

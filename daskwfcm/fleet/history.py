@@ -95,6 +95,8 @@ def _changes(
         **{name: rows[name] for name in ("before", "after", "expected")},
         "first_window": ends[: len(rows)],
         "last_window": ends[len(rows) :],
+        "from_name": model.names_of(_labels(model, rows["old"])),
+        "to_name": model.names_of(_labels(model, rows["new"])),
     }
     table = fleet.table([*fleet.keys, fleet.time], rows["position"], columns)
     *keys, time = table.columns[: len(fleet.keys) + 1]
@@ -148,6 +150,7 @@ def changes(
           deviation. They are medians over up to seven times ``min_windows`` on each side.
         - ``expected``: what ``after`` would have been, had the sensor kept to its peers.
         - ``first_window``, ``last_window``: the ends of the sensor's history.
+        - ``from_name``, ``to_name``: the names of the clusters, which are empty for noise.
 
         Its ``attrs["silences"]`` name the worst spells in which a sensor sent nothing.
 
@@ -183,7 +186,9 @@ def _transitions(model: FittedModel, found: Sequences) -> xr.Dataset:
             found.members.sum(axis=0) / np.where(found.visits, found.visits, np.nan),
         ),
     }
-    return xr.Dataset(arrays, {"from": labels, "to": labels}, {"n_sensors": found.sensors})
+    names = model.names_of(labels)
+    coords = {"from": labels, "to": labels, "from_name": ("from", names), "to_name": ("to", names)}
+    return xr.Dataset(arrays, coords, {"n_sensors": found.sensors})
 
 
 def transitions(
@@ -192,7 +197,15 @@ def transitions(
     """How often each cluster follows each other, and how long sensors stay, in one read.
 
     It counts the labels of ``predict``, odd windows included, and −1 is noise. After a gap, a
-    sensor's next window follows its last. The arguments are those of ``changes``.
+    sensor's next window follows its last.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : DataArray or Dataset
+        Quantile data whose objects are a sensor and a window, in any order.
+    object, time : str, optional
+        The coordinates that identify a sensor, and the one that holds the time, as in ``changes``.
 
     Returns
     -------
@@ -200,6 +213,18 @@ def transitions(
         ``counts`` (from, to) of consecutive windows of one sensor, and their ``shares`` of each
         row. ``stays`` (from) counts the unbroken runs in a cluster, and ``mean_stay`` is their
         length in windows. A run that the start or the end of the data cuts counts as it is seen.
+        The coordinates ``from_name`` and ``to_name`` hold the clusters' names.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * (log["pump"] < 4), 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> model = dw.WassersteinFCM(2, random_state=0).fit(q)
+    >>> dw.transitions(model, q)["mean_stay"].values.tolist()
+    [30.0, 30.0]
     """
     prediction = Prediction.of(fitted_model(model), q)
     with Progress(model.progress) as progress:
@@ -240,14 +265,22 @@ def _drift(prediction: Prediction, fleet: Fleet) -> pd.DataFrame:
         "refit": misfit.refits(sums.means),
         **misfit.share_columns(sums.members, model.shares),
     }
+    columns["gaining_name"] = model.names_of(np.asarray(columns["gaining"]))
     return fleet.table([fleet.time], sums.positions, columns)
 
 
 def drift(model: WassersteinFCM, q: Data, *, time: str | None = None) -> pd.DataFrame:
     """For each window, how well the model still describes the fleet, in one read.
 
-    The yardstick is in the model, so ``q`` may hold new windows only. ``time`` names the
-    coordinate that holds the time, if that is not clear.
+    The yardstick is in the model, so ``q`` may hold new windows only.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : DataArray or Dataset
+        Quantile data whose objects each have a window.
+    time : str, optional
+        The coordinate that holds the time, if that is not clear.
 
     Returns
     -------
@@ -264,6 +297,18 @@ def drift(model: WassersteinFCM, q: Data, *, time: str | None = None) -> pd.Data
         - ``gaining``: the cluster whose share is the most above that in the fit.
         - ``shifted``: whether the shares of the last seven windows are far from those of the fit.
           The clusters may fit well all the same, so it does not call for a refit.
+        - ``gaining_name``: the name of the gaining cluster.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * (log["pump"] < 4), 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> model = dw.WassersteinFCM(2, random_state=0).fit(q)
+    >>> [bool(dw.drift(model, new)["refit"].iloc[-1]) for new in (q, q + 5)]
+    [False, True]
     """
     prediction = Prediction.of(fitted_model(model), q)
     return _drift(prediction, Fleet.of(prediction.quantiles, None, time))

@@ -143,6 +143,8 @@ SOUGHT_SHIFT, TAIL_SLOPE = 3.5, 0.25
 # A window gives at most this evidence against an episode, which is over once the second is lost.
 # So it goes on through one ordinary window, but not through two.
 MOST_AGAINST, LOST_EVIDENCE = 4.0, 6.0
+# An episode does not start with windows that add up to less than this share of a later one.
+FAINT = 0.25
 # Evidence counts half if it was learnt from this many windows.
 HALF_LEARNT = 10
 # The unrest around a window fades by this factor for each, and lowers the noise to the second.

@@ -6,15 +6,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from daskwfcm.display.style import number
+from daskwfcm.display.style import cluster_title, number
 from daskwfcm.errors import counted
 from daskwfcm.fleet.tuning import LEAST_PAST, STALE_MISFIT
 
 _MOST_STAYS = 8  # clusters in the sentence on stays
 
 
-def state_name(label: int) -> str:
-    return "noise" if label < 0 else f"cluster {label}"
+def state_name(label: int, name: object = "") -> str:
+    """A table that was read from CSV has NaN for an empty name."""
+    return "noise" if label < 0 else cluster_title(label, name if isinstance(name, str) else "")
+
+
+def state_names(changes: pd.DataFrame) -> dict[int, str]:
+    """The title of each state in a table of changes, with noise last. Old tables have no names."""
+    names = {
+        label: name
+        for side in ("from", "to")
+        for label, name in zip(
+            changes[side], changes.get(f"{side}_name", changes[side]), strict=True
+        )
+    }
+    order = sorted(names, key=lambda label: (label < 0, label))
+    return {label: state_name(label, names[label]) for label in order}
+
+
+def _quoted(label: object, name: object) -> str:
+    """A state within a sentence."""
+    return state_name(int(str(label))) + (f" ({name})" if name else "")
 
 
 def label_columns(changes: pd.DataFrame) -> tuple[list[Hashable], Hashable]:
@@ -145,7 +164,7 @@ def changes_lines(changes: pd.DataFrame) -> list[str]:
     if not shared.empty:
         (old, new), most = max(shared.groupby(["from", "to"]), key=lambda group: len(group[1]))
         first, last = (time_text(most[time].iloc[at]) for at in (0, -1))
-        old_name, new_name = state_name(int(str(old))), state_name(int(str(new)))
+        old_name, new_name = map(_quoted, (old, new), most[["from_name", "to_name"]].iloc[0])
         way = f"within {old_name}" if old == new else f"from {old_name} to {new_name}"
         when = f"on {first}" if first == last else f"between {first} and {last}"
         lines.append(
@@ -163,13 +182,11 @@ def transitions_line(transitions: xr.Dataset) -> str:
     counts = transitions["counts"].values
     if not counts.any():
         return ""
-    stays = transitions["mean_stay"].to_series().dropna()
-    told = [
-        f"{stay:,.1f} in {state_name(label)}"
-        for label, stay in zip(stays.index, stays, strict=True)
-    ]
+    stays = transitions["mean_stay"].dropna("from")
+    each = zip(stays.values, stays["from"].values, stays["from_name"].values, strict=True)
+    told = [f"{stay:,.1f} in {_quoted(label, name)}" for stay, label, name in each]
     if len(told) > _MOST_STAYS:
-        told = [f"from {told[stays.argmin()]} to {told[stays.argmax()]}"]
+        told = [f"from {told[stays.values.argmin()]} to {told[stays.values.argmax()]}"]
     return (
         f"A sensor keeps its cluster in {counts.trace() / counts.sum():.1%} of its steps from one "
         f"window to the next. Mean stays, in windows: {', '.join(told)}."
@@ -186,11 +203,12 @@ def drift_line(drift: pd.DataFrame) -> str:
     spell = drift.iloc[np.flatnonzero(~shifted[:last]).max(initial=-1) + 1 : last + 1]
     start, end = (time_text(spell.iloc[at, 0]) for at in (0, -1))
     when = f"have been unlike those of the fit since {start}"
+    gaining = spell.value_counts(["gaining", "gaining_name"]).index[0]
     if not shifted[-1]:
         when = f"were last unlike those of the fit from {start} to {end}"
     return (
         f"{_refit_line(drift)} The clusters' shares {when}: {spell['moved'].mean():.0%} of the "
-        f"fleet moved, mostly to {state_name(spell['gaining'].mode().iloc[0])}."
+        f"fleet moved, mostly to {_quoted(*gaining)}."
     )
 
 

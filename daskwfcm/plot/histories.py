@@ -18,12 +18,13 @@ from daskwfcm.data.arguments import whole_number
 from daskwfcm.display.style import cluster_color, number
 from daskwfcm.errors import InputError
 from daskwfcm.fleet.tuning import MOST_MISFIT, STALE_MISFIT
-from daskwfcm.fleet.words import label_columns, sensor_names, state_name
+from daskwfcm.fleet.words import label_columns, sensor_names, state_name, state_names
 from daskwfcm.plot.canvas import legend, literal, panels, swatches
 
 _MOST_CAUSES = 3  # that are written beside one sensor's changes
 _MOST_WRITTEN = 12  # clusters whose transitions are written as numbers
 _MOST_DOTTED = 90  # windows that each get a dot
+_LONGEST_TITLE = 40  # characters of a cluster's number and name
 _STALE_COLOR = "#f6d5c3"
 
 
@@ -97,7 +98,6 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
         for name, end in (("first_window", first), ("last_window", last))
     )
     first, last = min(first, starts.min()), max(last, ends.max())
-    states: set[int] = set()
     for y, name in enumerate(shown):
         rows = np.flatnonzero(names == name)
         labels = [int(table["from"].iloc[rows[0]]), *table["to"].iloc[rows].tolist()]
@@ -119,14 +119,14 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
                     va="center",
                     fontsize="small",
                 )
-        states.update(labels)
     panel.set(xlim=(first, last), ylim=(len(shown) - 0.4, -0.6))
     panel.set_yticks(np.arange(len(shown)) + 0.2, [literal(name, 30) for name in shown])
     if len(ranked) > len(shown):
         more = f" ({len(shown)} of the {len(ranked):,} sensors that changed)"
         panel.set_xlabel(panel.get_xlabel() + more)
-    order = sorted(states, key=lambda label: (label < 0, label))
-    handles: list[Artist] = [*swatches(map(state_name, order), map(cluster_color, order))]
+    states = state_names(table[np.isin(names, shown)])
+    titles = [literal(title, _LONGEST_TITLE) for title in states.values()]
+    handles: list[Artist] = [*swatches(titles, map(cluster_color, states))]
     if own.any():
         handles.append(Line2D([], [], color="k", marker="v", ls="", label="a change of its own"))
     legend(ax, panel, handles)
@@ -141,14 +141,15 @@ def transitions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     _require(result, xr.Dataset, ("shares", "mean_stay"), "transitions")
     shares = result["shares"].transpose("from", "to").values
     side = min(1.6 + 0.55 * len(shares), 9)
-    (panel,) = panels(ax, 1, (side + 1.9, side - 0.5))
+    (panel,) = panels(ax, 1, (side + 3.5, side - 0.5))
     panel.imshow(np.nan_to_num(shares) ** 0.5, cmap="Blues", vmin=0, vmax=1.1, aspect="auto")
     for (row, column), share in np.ndenumerate(shares if len(shares) <= _MOST_WRITTEN else []):
         text = "<1%" if 0 < share < 0.005 else ">99%" if 0.995 < share < 1 else f"{share:.0%}"
         color = "white" if share > 0.45 else "black"
         panel.text(column, row, text if share > 0 else "–", ha="center", va="center", color=color)
     rows, columns = (result[dim].values.tolist() for dim in ("from", "to"))
-    panel.set_yticks(range(len(rows)), map(state_name, rows))
+    titles = map(state_name, rows, result.get("from_name", result["from"]).values)
+    panel.set_yticks(range(len(rows)), [literal(title, _LONGEST_TITLE) for title in titles])
     panel.set_xticks(range(len(columns)), [str(to) if to >= 0 else "noise" for to in columns])
     panel.set(xlabel="cluster in the next window")
     stays = panel.secondary_yaxis("right")

@@ -14,6 +14,7 @@ from daskwfcm.fleet.steps import cheapest_paths
 
 from .. import fleets
 from ..fleets import START, as_objects, planted, readings, steady
+from . import invented
 
 DAY = pd.Timedelta(days=1)
 
@@ -350,3 +351,50 @@ def test_a_model_of_beijing_summers_is_told_of_winter(beijing):
     model = fit(beijing[summer & (year == 2015)], weighting="joint", missing="partial")
     assert not dw.drift(model, beijing[summer & (year == 2016)])["refit"].any()
     assert dw.drift(model, beijing[np.isin(month, (12, 1, 2))])["refit"].mean() > 0.95
+
+
+def test_a_small_counter_that_dies_is_a_change_with_its_values():
+    readings = invented.fleet("doors", days=120, faults=[(0, "dead", 60, 90)])
+    readings[0] /= 20
+    q = invented.quantiles_of(readings)
+    found = dw.changes(fit(q, 2), q).query("not fleet_wide")
+    assert facts(found, ["sensor", "time"]) == [(0, *days(60)), (0, *days(90))]
+    down = found.iloc[0]
+    measure = np.mean if down["component"] == "location" else np.std
+    assert down["before"] == pytest.approx(np.median(measure(readings[0, 39:60], 1)), rel=0.1)
+    assert down["after"] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outage_that_has_ended_is_not_dated_to_a_cloudy_day(seed):
+    readings = invented.fleet("panels", seed, 20, 34, [(3, "too low", 29, 32)])
+    readings[:, 27:29] *= 0.5
+    q = invented.quantiles_of(readings)
+    assert dw.changes(fit(q, 2), q).query("not fleet_wide").empty
+
+
+def test_drift_sees_a_fleet_that_crowds_into_one_cluster(model):
+    kinds = steady(30, 40)
+    kinds[:, 25:] = 2
+    table = dw.drift(model, grid_of(kinds))
+    assert not table["refit"].any() and 25 <= table["shifted"].argmax() < 32
+    np.testing.assert_allclose(table["moved"], 2 / 3 * (np.arange(40) >= 25), atol=0.03)
+    assert set(table["gaining"][25:]) == {2}
+
+
+def test_cluster_names_stand_beside_the_numbers(grid):
+    named = fit(noise="auto").set_names(["idle", "busy", "hot"])
+    found = dw.changes(named, grid)
+    assert facts(found, found.columns[-2:]) == [("busy", "hot"), ("idle", "busy")]
+    assert dw.transitions(named, grid)["to_name"].values.tolist() == ["idle", "busy", "hot", ""]
+    assert dw.drift(named, grid)["gaining_name"].iloc[-1] == "hot"
+
+
+@pytest.mark.slow
+def test_a_stay_is_named_for_the_cluster_of_most_of_its_days(beijing):
+    model = fit(beijing, 2, weighting="joint", missing="partial")
+    labels = model.predict(beijing).to_dataframe("label").sort_values("time")
+    rows = dw.changes(model, beijing).astype(labels.dtypes[["station", "time"]])
+    rows = pd.merge_asof(labels, rows.assign(since=rows["time"]), on="time", by="station")
+    shares = (rows["label"] == rows["to"]).groupby([rows["station"], rows["since"]]).mean()
+    assert len(shares) >= 36 and shares.min() > 0.5

@@ -109,3 +109,14 @@ def test_the_report_has_a_section_in_which_text_stays_text(stores):
     page = Path("r.html").read_text("utf-8")
     assert all(f'id="{name}-figure"' in page for name in ("changes", "transitions", "drift"))
     assert "&lt;script&gt;x" in page and "<script>" not in page and "<b>heat" not in page
+
+
+def test_a_bar_starts_when_its_sensor_was_installed_and_silence_is_told(model, grid):
+    q = as_objects(grid)
+    station, age = q["station"].values, (q["time"].values - START.to_datetime64()).astype("m8[D]")
+    q = q[~((station == IDS[2]) & (age < 5) | (station == "h") & (age >= 20))]
+    bars = dw.plot.changes(dw.changes(model, q)).collections[0]
+    assert bars.get_paths()[0].vertices[:, 0].min() == dates.date2num(START) + 5
+    dw.write_quantiles(q, "q.zarr")
+    model.save("m.zarr")
+    assert "fell silent: h since 2024-01-21" in run("changes m.zarr q.zarr")
