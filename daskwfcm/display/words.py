@@ -28,8 +28,8 @@ def verdict_line(model: FittedModel) -> str:
         )
     if model.verdict == UNGROUPED:
         return (
-            f"The verdict is ungrouped: no gap shows between these {c} clusters, so they are a "
-            "segmentation, and not distinct groups."
+            f"No gap shows between these {c} clusters. They are a segmentation of objects that "
+            "shade into each other, and not distinct groups, so the verdict is ungrouped."
         )
     if groups == c:
         return f"Gaps part all {c} clusters: they are distinct groups."
@@ -232,16 +232,17 @@ def against(own: float, other: float, unit: str) -> str:
     return f"{first} {unit}".rstrip() + f" against {second}"
 
 
-def _joined(parts: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+def _joined(parts: list[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def count_line(model: FittedModel) -> str:
+def count_line(model: FittedModel, what: str = "") -> str:
+    """``what`` stands for the count of the objects."""
     members = model.members
     total = sum(members.objects) + members.noise if members.source == "all" else model.n_objects
     about = "about " if members.source == "sample" else ""
     noise = f", of which {about}{members.noise:,} are noise and in none" if members.noise else ""
-    return f"{total:,} objects in {counted(model.n_clusters, 'cluster')}{noise}."
+    return f"{what or f'{total:,} objects'} in {counted(model.n_clusters, 'cluster')}{noise}."
 
 
 def trust_lines(model: FittedModel) -> list[str]:
@@ -251,11 +252,14 @@ def trust_lines(model: FittedModel) -> list[str]:
     return [line for line in (lines[::-1] if model.members.is_chance else lines) if line]
 
 
+def alternatives_line(model: FittedModel) -> str:
+    others = alternatives(model.shortlist)
+    return f"Also plausible: {_joined(others, 'or')} clusters." if others else ""
+
+
 def choices_line(model: FittedModel) -> str:
     chosen = "; ".join(value for value, _ in choice_lines(model))
-    others = alternatives(model.shortlist)
-    also = f" Also plausible: {' or '.join(others)} clusters." if others else ""
-    return f"Chosen: {chosen}.{also}" if model.reasons else ""
+    return f"Chosen: {chosen}. {alternatives_line(model)}".strip() if model.reasons else ""
 
 
 def cluster_sentences(model: FittedModel) -> list[str]:
@@ -265,9 +269,13 @@ def cluster_sentences(model: FittedModel) -> list[str]:
     ]
 
 
-def findings_lines(model: FittedModel) -> list[str]:
-    """All of the above but the reasons, with one thought on each line."""
+def answer_lines(model: FittedModel, what: str = "") -> list[str]:
+    """What was found and how far to trust it, with one thought on each line."""
     lines = [*trust_lines(model), relevance_line(model), *caution_lines(model)]
-    lines.insert(model.members.is_chance and model.n_clusters > 1, count_line(model))
-    lines += [*cluster_sentences(model), counting_note(model), choices_line(model)]
-    return [line for line in lines if line]
+    lines.insert(model.members.is_chance and model.n_clusters > 1, count_line(model, what))
+    return [line for line in (*lines, *cluster_sentences(model), counting_note(model)) if line]
+
+
+def findings_lines(model: FittedModel) -> list[str]:
+    """All of the above but the reasons."""
+    return [line for line in (*answer_lines(model), choices_line(model)) if line]

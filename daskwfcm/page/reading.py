@@ -110,11 +110,18 @@ def _sensors(objects: xr.DataArray, subject: Subject) -> Array:
 
 
 def _chosen(
-    objects: xr.DataArray, subject: Subject, episodes: pd.DataFrame | None, typical: np.ndarray
+    objects: xr.DataArray,
+    count: int,
+    subject: Subject,
+    episodes: pd.DataFrame | None,
+    typical: np.ndarray,
 ) -> np.ndarray | None:
-    """The sensors to follow: all (None), or the most unwell and the most typical in turn."""
-    sensors = objects.size if episodes is None else episodes.attrs["n_sensors"]
-    if sensors <= _MOST_LISTED and objects.size <= _MOST_WINDOWS:
+    """The sensors to follow: all (None), or the most unwell and the most typical in turn.
+
+    ``count`` of the objects have memberships.
+    """
+    sensors = count if episodes is None else episodes.attrs["n_sensors"]
+    if sensors <= _MOST_LISTED and count <= _MOST_WINDOWS:
         return None
     if not subject.keys:
         return typical.astype(np.uint64) if subject.time is None else np.empty(0, np.uint64)
@@ -123,7 +130,7 @@ def _chosen(
     ranked = pd.concat([t.drop_duplicates().reset_index(drop=True) for t in tables]).sort_index(
         kind="stable"
     )
-    windows = objects.size if episodes is None and subject.time else objects.size / sensors
+    windows = count if subject.time else 1
     if episodes is not None:
         windows = episodes.attrs["n_windows"]
     ranked = ranked.drop_duplicates()[: min(_MOST_LISTED, int(_MOST_WINDOWS // windows))]
@@ -180,7 +187,13 @@ def read(
     examples = examples_of(prediction, census)
     episodes = None if subject.time is None else _episodes(used.array, model, left_out)
     by_rank = pd.DataFrame(first["typical"]).groupby("cluster").cumcount().argsort(kind="stable")
-    chosen = _chosen(objects, subject, episodes, first["typical"]["position"][by_rank])
+    chosen = _chosen(
+        objects,
+        objects.size - census.left_out,
+        subject,
+        episodes,
+        first["typical"]["position"][by_rank],
+    )
     columns = _columns(objects, subject, examples.coords)
     with Progress(model.progress) as bar:
         placings = figures.placings(objects, bar, left_out)

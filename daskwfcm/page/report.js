@@ -2,7 +2,7 @@
 "use strict";
 const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
-const clusterTitle = (i) => (i < 0 ? "noise" : `cluster ${i}, ${data.names[i]}`);
+const clusterTitle = (i) => (i < 0 ? "noise" : `cluster ${i} “${data.names[i]}”`);
 document.documentElement.classList.add("scripted");
 
 function make(tag, attributes, ...children) {
@@ -77,7 +77,7 @@ function objectDetail(k) {
   ];
   if (label >= 0 && why.length) {
     parts.push(
-      make("p", {}, `Why there, and not in the next best (${clusterTitle(rival)}):`),
+      make("p", {}, `Why there, and not in the next best, ${clusterTitle(rival)}:`),
       make("ul", {}, ...why.map((reason) => make("li", {}, reasonText(reason)))),
     );
   }

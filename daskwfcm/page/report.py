@@ -116,6 +116,14 @@ def _cards(model: FittedModel, shapes: Shapes, reading: Reading | None) -> list[
     return cards
 
 
+def _worst_line(row: dict[str, Any]) -> str:
+    what = row["reason"] + ("" if row["variable"] == "all" else f" in {row['variable']}")
+    when = f"from {row['start']} to {row['end']}"
+    if row["end"] in ("ongoing", row["start"]):
+        when = f"{'since' if row['end'] == 'ongoing' else 'on'} {row['start']}"
+    return f"The worst is {row['name']}: {what}, {when}."
+
+
 def _attention(reading: Reading) -> dict[str, Any]:
     """``lines`` go on the first screen, and the rest in the section on what needs attention."""
     episodes, odd = reading.episodes, reading.oddities
@@ -123,10 +131,12 @@ def _attention(reading: Reading) -> dict[str, Any]:
     if episodes is None:
         return found
     count, summary = sum(episodes.attrs["reasons"].values()), alerts_lines(episodes)
+    header, rows = alert_rows(episodes[:_EPISODES_SHOWN])
+    worst = [_worst_line(dict(zip(["name", *header[1:]], row, strict=True))) for row in rows[:1]]
     return found | {
-        "lines": [summary[0], *found["lines"]],
+        "lines": [" ".join([summary[0], *worst]), *found["lines"]],
         "summary": summary,
-        "table": tables.Table.of(*alert_rows(episodes[:_EPISODES_SHOWN])),
+        "table": tables.Table.of(header, rows),
         "more": count > _EPISODES_SHOWN,
         "is_cut": count > len(episodes),
     }
@@ -168,7 +178,7 @@ def make_page(
     shapes = Shapes(model, reading.census.pool if reading else None)
     panels = shapes.panels(shapes.telling, min(24, max(_RIDGES // model.n_clusters, 1)))
     cloud, sensors = reading and scatter(reading, shapes), reading and tables.lookup(reading)
-    headline, indices = _headline(model, objects, reading), reading.indices if reading else {}
+    what, indices = _headline(model, objects, reading), reading.indices if reading else {}
     attention = _attention(reading) if reading else {"lines": []}
     crosstabs = [
         tables.crosstab(*pair)
@@ -190,7 +200,7 @@ def make_page(
         title=title,
         maker=maker,
         version=__version__,
-        headline=headline,
+        headline=what,
         reading=reading,
         left_out=missed,
         cards=_cards(model, shapes, reading),
@@ -223,10 +233,8 @@ def make_page(
     )
     for sentence in missed:
         warn(sentence)
-    told = [f"{headline}.", *words.findings_lines(model), *attention["lines"]]
-    return Report(
-        html, "\n".join(told[objects is None or headline.endswith(" objects") :]), indices, missed
-    )
+    told = [*words.answer_lines(model, what), words.alternatives_line(model), *attention["lines"]]
+    return Report(html, "\n".join(filter(None, told)), indices, missed)
 
 
 def report(

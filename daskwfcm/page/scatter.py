@@ -11,12 +11,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from daskwfcm.data.dimensions import OBJECT, QUANTILE, VARIABLE
 from daskwfcm.display.style import number, unit_texts, variable_labels
-from daskwfcm.embedding.pca import WassersteinPCA, fitted_components
+from daskwfcm.embedding.pca import WassersteinPCA
 from daskwfcm.errors import InputError
 from daskwfcm.estimator import estimator_of
 from daskwfcm.evaluation.neighbours import Reasons
 from daskwfcm.fit.members import PERCENTILES
-from daskwfcm.method.readings import interpolation
+from daskwfcm.method.readings import interpolation, traits_of
 from daskwfcm.page.reading import Reading
 from daskwfcm.page.shapes import Shapes
 from daskwfcm.page.subject import texts_of
@@ -24,6 +24,7 @@ from daskwfcm.page.subject import texts_of
 _POINTS, _LEAST_OF_A_CLUSTER = 1200, 15
 _VARIABLES, _REASONS = 6, 3  # A click shows so many of the most telling variables, and reasons.
 _MOST_COLUMNS, _MOST_COLOURS = 8, 12
+_RISING = [("lower", "higher"), ("steadier", "more varied")]
 _MINOR_REASON = 0.1  # A reason with less than this share of the first one's weight is not given.
 
 
@@ -82,13 +83,22 @@ def _reasons(reading: Reading, values: np.ndarray) -> list[list[Any]]:
     return told
 
 
-def _axis_title(pca: WassersteinPCA, component: int, variables: list[Any]) -> str:
-    shares = fitted_components(pca)[component]
-    order = np.argsort(-shares)[:3]
-    names = [str(variables[p]) for p in order if shares[p] >= shares.max() / 2]
-    mostly = "mostly" if shares[order[: len(names)]].sum() > 0.5 else "led by"
-    share = pca.explained_variance_ratio_[component]
-    return f"{share:.0%} of the differences, {mostly} {', '.join(names)}"
+def _axis_title(share: float, scores: np.ndarray, traits: np.ndarray, variables: list[Any]) -> str:
+    """What rises along a component. ``traits`` (n, P, 2) has the means and standard deviations."""
+    with np.errstate(all="ignore"):
+        ranks = pd.DataFrame(traits.reshape(len(traits), -1)).rank().to_numpy()
+        ranks = np.nan_to_num(ranks - (~np.isnan(ranks)).sum(axis=0) / 2 - 0.5)
+        own = pd.Series(scores).rank().to_numpy() - (len(scores) + 1) / 2
+        ties = np.nan_to_num(own @ ranks / np.sqrt(own @ own * (ranks**2).sum(axis=0)))
+    ties = ties.reshape(-1, 2)
+    kinds = (abs(ties) * [1, 0.8]).argmax(axis=1)  # The spread often only follows the mean.
+    ties = ties[np.arange(len(ties)), kinds]
+    told = [
+        f"{_RISING[kinds[p]][int(ties[p] > 0)]} {variables[p]}"
+        for p in np.argsort(-abs(ties))[:3]
+        if abs(ties[p]) >= max(0.5, 0.8 * abs(ties).max())
+    ]
+    return f"{', '.join(told) or 'other shapes'} ({share:.0%} of the differences)"
 
 
 def scatter(reading: Reading, shapes: Shapes) -> dict[str, Any] | None:
@@ -127,6 +137,7 @@ def scatter(reading: Reading, shapes: Shapes) -> dict[str, Any] | None:
         return list(np.nan_to_num(places.clip(0, 100), nan=-1).round().astype(int).tolist())
 
     names, reasons = reading.subject.names(few.coords), _reasons(reading, few.values)
+    traits = traits_of(model.levels, few.values, None)[..., :2]
     named = {row[0] for own in reasons for row in own[1:]}
     colourings = (_colouring(name, column) for name, column in few.coords.items())
     centres = (
@@ -140,7 +151,10 @@ def scatter(reading: Reading, shapes: Shapes) -> dict[str, Any] | None:
             zip(x.tolist(), (100 - y).round(1).tolist(), few.labels.tolist(), strict=True)
         ),
         "centres": list(centres.round(1).itertuples(name=None)),
-        "titles": [_axis_title(pca, k, model.variables) for k in (0, 1)],
+        "titles": [
+            _axis_title(share, scores, traits, model.variables)
+            for share, scores in zip(pca.explained_variance_ratio_, (x, y), strict=True)
+        ],
         "of": int(sizes.sum()),
         "data": {
             "names": [name or f"object {at}" for name, at in zip(names, positions, strict=True)],

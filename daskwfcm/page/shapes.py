@@ -133,7 +133,7 @@ class Shapes:
     """Makes the panels of a model, from the pooled readings if there are any."""
 
     def __init__(self, model: FittedModel, pool: Pool | None) -> None:
-        self._model, figures = model, model.members.figures
+        self._fitted, figures = model, model.members.figures
         self._percentiles = np.stack([figures[f"p{level}"] for level in PERCENTILES], axis=-1)
         self._sketches = None
         if pool is not None:
@@ -170,7 +170,7 @@ class Shapes:
         return Panel(self._labels[p], axis, ridges, [], [])
 
     def _cycle(self, parts: list[int]) -> Panel:
-        means, x = self._model.members.figures["mean"][:, parts], np.linspace(3, 97, len(parts))
+        means, x = self._fitted.members.figures["mean"][:, parts], np.linspace(3, 97, len(parts))
         known = means[np.isfinite(means)]
         axis = (
             Axis(*known[[known.argmin(), known.argmax()]])
@@ -188,6 +188,6 @@ class Shapes:
             for a, p in zip(x.tolist(), parts, strict=True)
         ]
         label = with_units(
-            self._kin[parts[0]].family, None, unit_texts(self._model.prototypes)[parts[0]]
+            self._kin[parts[0]].family, None, unit_texts(self._fitted.prototypes)[parts[0]]
         )
         return Panel(label, axis, [], lines, names[:: -(-len(names) // 6)])

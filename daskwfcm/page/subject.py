@@ -67,12 +67,12 @@ class Subject:
         )
 
     def headline(self, objects: int, sensors: int | None, span: list[str] | None) -> str:
-        """Such as "17,532 station-days of 12 stations, 2013 to 2017"."""
+        """The start of a sentence, such as "17,532 station-days of 12 stations, 2013 to 2017,"."""
         if self.time is None:
             return self.counted(objects)
         what = f"{self.noun}-{self.period}s" if self.period else "windows"
         whose = "" if sensors is None else f" of {self.counted(sensors)}"
-        return f"{objects:,} {what}{whose}" + ("" if span is None else f", {_span_text(*span)}")
+        return f"{objects:,} {what}{whose}" + ("" if span is None else f", {_span_text(*span)},")
 
     def names(self, labels: pd.DataFrame, with_time: bool = True) -> list[str]:
         """A name for each row of coordinates."""

@@ -84,6 +84,11 @@ def _variances(quadrature: Quadrature, cells: np.ndarray) -> np.ndarray:
     )
 
 
+def _middle_spread(quadrature: Quadrature, cells: np.ndarray) -> float:
+    """The square of the range of the middle half of the means, which a few odd objects leave."""
+    return float(np.ptp(np.quantile(cells @ quadrature.shares, [0.25, 0.75])) ** 2)
+
+
 def chance_ratio(
     quadrature: Quadrature, values: np.ndarray, counts: np.ndarray | None, counted: np.ndarray
 ) -> tuple[float, bool] | None:
@@ -109,6 +114,9 @@ def chance_ratio(
         doubt = np.exp(tuning.CHANCE_DOUBT / np.sqrt(len(own)))
         low, high = found[counted[p]].min(), found[counted[p]].max()
         if low < tuning.LIKE_CHANCE[0] / doubt or high > tuning.NEAR_CHANCE:
+            return None
+        usual, by_chance = (_middle_spread(quadrature, each) for each in (cells, simulated))
+        if counted[p, 0] and usual < tuning.MOST_ARE_CLOSER * by_chance / doubt**2:
             return None
         ratios.append((float(high), bool(high <= tuning.LIKE_CHANCE[1] * doubt)))
     return (max(ratios)[0], all(is_chance for _, is_chance in ratios)) if ratios else None

@@ -180,6 +180,8 @@ OBJECTS_FOR_CHANCE, LEAST_FOR_CHANCE, SIMULATED_OBJECTS = 2048, 12, 512
 LIKE_CHANCE, CHANCE_DOUBT = (0.7, 1.4), 4
 # Readings with a correlation of 0.8 from one to the next vary this many times as much by chance.
 NEAR_CHANCE = 9
+# If the middle half of the objects vary less than this times as much, the rest differ for a cause.
+MOST_ARE_CLOSER = 0.25
 # Means are constant if they vary by less than so many outermost steps' share of them. Independent
 # readings give 12, and centred ones 1 to 3. Fewer levels than the second number show no tails.
 TAIL_ERRORS, LEVELS_FOR_TAIL_ERROR = 4, 16
