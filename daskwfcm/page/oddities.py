@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from daskwfcm.data.quantile_data import Quantiles
-from daskwfcm.display.style import number
+from daskwfcm.display.style import number, unit_texts
 from daskwfcm.engine.together import Job
 from daskwfcm.errors import counted
+from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fleet import tuning
 from daskwfcm.fleet.sensors import counts_of
 from daskwfcm.fleet.words import some_of
@@ -44,25 +44,22 @@ def _merge(parts: list[Tally], _rule: Assignment) -> Tally:
     )
 
 
-def _tally(
-    start: int, values: np.ndarray, raw: np.ndarray, counts: np.ndarray | None, rule: Assignment
-) -> Tally:
+def _tally(start: int, values: np.ndarray, counts: np.ndarray | None, rule: Assignment) -> Tally:
     noise = np.empty(0, _ROW)
     if np.isfinite(rule.kernel.noise):
         distances, memberships = rule.assign(start, values)
         rows = np.flatnonzero((labels_of(memberships) < 0) & ~np.isnan(memberships[:, 0]))
         noise = _rows(start + rows, 0, distances[rows].min(axis=1))
-    told = np.isfinite(raw[..., 0]) & (counts is None or counts >= tuning.TO_BE_FLAT)
-    steps = np.count_nonzero(raw[..., 1:] != raw[..., :-1], axis=2)
-    lively = told & (steps >= min(tuning.LIVELY, raw.shape[2]) - 1) & (steps > 0)
+    told = np.isfinite(values[..., 0]) & (counts is None or counts >= tuning.TO_BE_FLAT)
+    steps = np.count_nonzero(values[..., 1:] != values[..., :-1], axis=2)
+    lively = told & (steps >= min(tuning.LIVELY, values.shape[2]) - 1) & (steps > 0)
     rows, variables = np.nonzero(told & (steps == 0))
-    flat = _rows(start + rows, variables, raw[rows, variables, 0])
+    flat = _rows(start + rows, variables, values[rows, variables, 0])
     return _merge([Tally(noise, flat, np.sum([told, told & (steps == 0), lively], axis=1))], rule)
 
 
-def oddities_job(rule: Assignment, raw: Quantiles) -> Job:
-    """``raw`` has the objects in the user's units, even if the model's data is relative."""
-    return Job(_tally, _merge, rule, (raw.values, counts_of(raw)))
+def oddities_job(prediction: Prediction) -> Job:
+    return Job(_tally, _merge, prediction.rule, (counts_of(prediction.quantiles),))
 
 
 @dataclass(frozen=True)
@@ -74,17 +71,21 @@ class Oddities:
     n_flat: int
 
     @classmethod
-    def of(cls, found: Tally, raw: Quantiles, subject: Subject, with_flat: bool) -> "Oddities":
+    def of(
+        cls, found: Tally, prediction: Prediction, subject: Subject, with_flat: bool
+    ) -> "Oddities":
+        quantiles, units = prediction.quantiles, unit_texts(prediction.model.prototypes)
         told, flat, lively = found.cells
         is_odd = (lively >= (1 - tuning.DULLEST_SHARE) * (told - flat)) & with_flat
         is_odd &= flat <= _MOST_FLAT * told
         cells = np.sort(found.flat[is_odd[found.flat["variable"]]], order="position")[:_MOST_KEPT]
-        names = subject.names_at(raw.objects, cells["position"])
+        names = subject.names_at(quantiles.objects, cells["position"])
         return cls(
-            subject.names_at(raw.objects, found.noise["position"]),
+            subject.names_at(quantiles.objects, found.noise["position"]),
             [
-                f"{name} ({raw.variables[variable]} is always {number(value)})"
-                for name, (_, variable, value) in zip(names, cells.tolist(), strict=True)
+                f"{name} ({quantiles.variables[p]} is always {number(value)} {units[p]}".rstrip()
+                + ")"
+                for name, (_, p, value) in zip(names, cells.tolist(), strict=True)
             ],
             int(flat[is_odd].sum()),
         )

@@ -79,6 +79,7 @@ def _first_jobs(
     most_typical = ranking.Ranking(rule, max(1, _MOST_LISTED // (2 * clusters)), True)
     jobs: dict[Hashable, Job] = {
         "census": census_job(prediction, quantiles, weights),
+        "odd": oddities_job(prediction),
         "sums": Job(index_sums.index_block, index_sums.merge_index_sums, [rule], (weights,)),
         "typical": Job(ranking.rank_block, ranking.merge_rankings, most_typical),
     }
@@ -176,7 +177,7 @@ def read(
     objects, weights = quantiles.objects, quantiles.sample_weights(sample_weight)
     subject = Subject.of(objects)
     used = raw.selected(model.variables, "the model", "the data")
-    jobs = _first_jobs(prediction, weights, stored) | {"odd": oddities_job(rule, used)}
+    jobs = _first_jobs(prediction, weights, stored)
     with Progress(model.progress) as bar:
         first = reduce_together(quantiles.values, jobs, bar, "Describing")
     if first.get("changed"):
@@ -226,7 +227,7 @@ def read(
         census,
         examples,
         episodes,
-        Oddities.of(first["odd"], used, subject, with_flat=episodes is None),
+        Oddities.of(first["odd"], prediction, subject, with_flat=episodes is None),
         _typical_table(objects, subject, first["typical"]),
         second["followed"],
         chosen is None,
