@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import threading
 from contextlib import contextmanager
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import fsspec
 import pytest
@@ -100,6 +100,9 @@ class GoogleCloud:
             return 404
         if request.method == "GET":
             return self.objects[name][0] if args.get("alt") == "media" else self.described(name)
+        if args.get("uploadType") == "resumable":  # Small files then come in one part.
+            name = request.get_json()["name"]
+            return Response(headers={"Location": f"{request.base_url}?name={quote(name)}"})
         if args.get("uploadType") == "multipart":
             _, head, rest = content.split(b"\n\n", 2)
             name, content = json.loads(head.split(b"\n")[0])["name"], rest[: rest.rindex(b"\n--")]
@@ -119,10 +122,12 @@ class GoogleCloud:
         with self.turn:
             found = self.answer(Request(environ))
         if isinstance(found, int):
-            return Response(status=found)(environ, respond)
-        if isinstance(found, bytes):
-            return Response(found)(environ, respond)
-        return Response(json.dumps(found), content_type="application/json")(environ, respond)
+            found = Response(status=found)
+        elif isinstance(found, bytes):
+            found = Response(found)
+        elif isinstance(found, dict):
+            found = Response(json.dumps(found), content_type="application/json")
+        return found(environ, respond)
 
 
 @contextmanager

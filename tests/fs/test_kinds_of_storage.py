@@ -54,7 +54,7 @@ def changes(monkeypatch):
 
 @pytest.mark.slow
 def test_a_history_in_which_every_request_arrives_again(server, changes):
-    url, options = f"{server[0]}/q [1].zarr", server[1]
+    url, options = f"{server[0]}/runs/q [1].zarr", server[1]
     table = Location(f"{server[0]}/table.csv", options)
     for change, expected in [
         (partial(append, small(13)), small(13)),
