@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskwfcm.fleet import own_past, robust, tuning
-from daskwfcm.fleet.guide import Guide, guide
+from daskwfcm.fleet.guide import Guide, guide, idleness, stray
 from daskwfcm.fleet.panel import Panel
 from daskwfcm.fleet.robust import deviation, earlier, filled, mean, median, only, quantiles, total
 from daskwfcm.fleet.series import LEVEL, SPREAD, Scale, Series
@@ -76,8 +76,8 @@ def _stray_zeros(
     excess = series.zeros - peers.zeros
     for period, phases in cycles:
         excess -= own_past.cycle(excess, past, phases, period).clip(0)
-    low, usual = quantiles(only(excess, peers.zeros < 0.9)[..., :past], 0.1, 0.35)
-    return excess - usual.clip(0) > tuning.LEAST_ZEROS + 3 * (usual - low)
+    idle = idleness(series.level, series.spread) - peers.idle
+    return stray(only(excess, peers.zeros < 0.9), filled(idle, 1), past) & (series.signed == 0)
 
 
 def _excused(
@@ -120,13 +120,13 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     cycles = [
         (period, slots % period) for period in periods if past >= tuning.LEAST_CYCLES * period
     ]
-    stray = _stray_zeros(series, peers, past, cycles) & scale.amount
-    seen = only(seen, ~stray[:, :, None])
+    gapped = _stray_zeros(series, peers, past, cycles) & scale.amount
+    live_parts, seen = seen, only(seen, ~gapped[:, :, None])
 
     intercept, slope = _line(seen[..., :past], swing[..., :past])
     followed = intercept + slope * swing
     for period, phases in cycles:
-        followed = followed + own_past.cycle(seen - followed, past, phases, period)
+        followed = followed + own_past.cycle(live_parts - followed, past, phases, period)
     expected = followed + own_past.baseline(seen - followed, past, floor)
     usual_swing = np.maximum(deviation(swing[..., :past]), floor)
     expected += _excused(observed - expected, swing, slope, peers, usual_swing)
@@ -139,7 +139,7 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     rest = (observed - expected) * filled(series.count / count, 1).clip(None, 1)[:, :, None] ** 2
     core = np.hypot(deviation(only(rest, np.isfinite(seen))[..., :past]), floor / 5)
     outage = filled(-rest / core)[:, :, LEVEL]
-    outage *= stray & (outage > tuning.ODD)
+    outage *= gapped & (outage > tuning.ODD)
 
     # Where the peers disagree among themselves, less is to be expected of their word.
     discord = filled(peers.scatter**2 / mean(peers.scatter[..., :past] ** 2) - 1)

@@ -19,7 +19,8 @@ class Guide:
     rift: np.ndarray  # the same, however far, where they are too few to outvote one; or else 0
     voices: np.ndarray  # how many they are, by their weights
     likeness: np.ndarray  # (S, P, 1) how well the closest keep the sensor's rhythm, up to 1
-    zeros: np.ndarray  # (S, P, L) the share of zeros in those that have the fewest
+    zeros: np.ndarray  # (S, P, L) their share of zeros
+    idle: np.ndarray  # (S, P, L) their ``idleness``
     count: np.ndarray  # (S, P, L) their readings
 
 
@@ -45,6 +46,34 @@ def _size_against(theirs: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np
     return np.where((ratio > 0) & np.isfinite(ratio), ratio, 1)
 
 
+def idleness(level: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """The share of zeros that would give this spread, if all other readings were the same.
+
+    An outage raises it. A gain does not, and nor do the zeros that small counts have by chance.
+    """
+    return (1 / (1 + np.square(level / spread))).astype(np.float32)
+
+
+def stray(zeros: np.ndarray, idle: np.ndarray, past: int) -> np.ndarray:
+    """(..., L) whether both of these excesses over the peers are clearly more than is usual."""
+    low, usual = quantiles(zeros[..., :past], 0.1, 0.35)
+    found = zeros - usual.clip(0) > tuning.LEAST_ZEROS + 3 * (usual - low)
+    return found & (idle - quantiles(idle[..., :past], 0.35)[0] > tuning.LEAST_IDLE)
+
+
+def _sound(level: np.ndarray, spread: np.ndarray, zeros: np.ndarray, past: int) -> np.ndarray:
+    """(S, P, k, L) false where a peer is dead, stuck or has an outage, so has nothing to say."""
+    flat = spread == 0
+    lively = total(flat[..., :past]) < tuning.MOST_FLAT * robust.count(spread[..., :past])
+    if not (zeros > 0).any():
+        return ~(flat & lively)
+    idle = idleness(level, spread)
+    fewest, busiest = (
+        quantiles(v.swapaxes(-1, -2), 0.25)[0].swapaxes(-1, -2) for v in (zeros, idle)
+    )
+    return ~(flat & lively | stray(only(zeros - fewest, fewest < 0.9), idle - busiest, past))
+
+
 def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: int) -> Guide:
     """``seen`` are the scaled parts that may be learnt from, in the first ``past`` windows.
 
@@ -58,10 +87,8 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
         only(field.take(at), other)
         for field in (panel.level, panel.spread, panel.zeros, panel.count)
     )
-    # A lively peer has nothing to say in a window in which it is dead or stuck.
-    flat = spread == 0
-    lively = total(flat[..., :past]) < tuning.MOST_FLAT * robust.count(spread[..., :past])
-    level, spread = (only(part, ~(flat & lively)) for part in (level, spread))
+    sound = _sound(level, spread, zeros, past)
+    level, spread = only(level, sound), only(spread, sound)
     known = np.isfinite(seen[:, :, :1, :past])
     shared = known & np.isfinite(level[..., :past])
     width = _size_against(spread, series.spread[:, :, None], shared)
@@ -86,12 +113,12 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
     rift = np.sqrt(total(weights * off**2) / voices)
     likeness = np.sort(likeness * np.isfinite(apart[:, :, LEVEL]))[..., -2:]
     counted = weights[:, :, LEVEL] > 0
+    fields = zeros, idleness(level, spread), count
     return Guide(
         centre[..., 0],
         scatter[..., 0],
         np.where(voices < tuning.QUORUM - 0.5, rift, 0)[..., 0],
         voices[..., 0],
         likeness.mean(axis=-1, keepdims=True).clip(0),
-        quantiles(only(zeros.swapaxes(-1, -2), counted), 0.25)[0][..., 0],
-        median(only(count.swapaxes(-1, -2), counted))[..., 0],
+        *(median(only(field.swapaxes(-1, -2), counted))[..., 0] for field in fields),
     )

@@ -128,8 +128,9 @@ RARE = 0.005
 BUSY, ALIKE_ENOUGH = 0.25, 0.6
 # A flat value below this quantile of the live levels may be a limit of detection.
 LIMIT_SHARE = 0.1
-# An outage has at least this share of zeros more than the peers: one of 32 quantiles.
-LEAST_ZEROS = 0.025
+# An outage has at least this share of zeros more than the peers: one of 32 quantiles. Its
+# idleness has risen by the second number, as the zeros took the place of readings that count.
+LEAST_ZEROS, LEAST_IDLE = 0.025, 0.02
 
 # ---- Scores and episodes
 
