@@ -82,6 +82,7 @@ def _parsed(unit: str) -> "pint.Quantity | None":
         return None
     whole = [name for pattern, name in _WHOLE.items() if re.fullmatch(pattern, text, re.I)]
     text = text.replace("μ", "u").replace("−", "-")
+    text = re.sub(r"\bmbps\b|\bMg/[Ll]\b", "unclear", text)  # These have the wrong letter case.
     text = re.sub(r"\b([kMG])b(?:ps|/s(?:ec)?)\b", r"\1bit/s", text)
     text = re.sub(r"[A-Za-z]+", _word, text)
     # CF writes a product with spaces or dots, and a power as a bare number: kg m-2 s-1.

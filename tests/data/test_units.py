@@ -74,6 +74,7 @@ def test_units_are_compared_where_a_model_meets_data(tmp_path):
     [
         *((mega, kilo, (1000, 0)) for mega, kilo in (("MWatt", "kW"), ("MBytes", "kB"))),
         *((mega, "kbit/s", (1000, 0)) for mega in ("Mbits/sec", "Mbps", "Mb/s")),
+        *((a, b, None) for a, b in (("mbps", "kbps"), ("Mg/L", "ug/L"))),
         ("Meters", "km", (0.001, 0)),
         ("kN", "N", (1000, 0)),
         ("rpm", "Hz", (1 / 60, 0)),

@@ -129,6 +129,50 @@ def test_profiles_are_objects_and_unexplained_repeats_bring_a_question():
     assert (facts["objects"], facts["--variables"]) == (12, "TEMP")
 
 
+@pytest.mark.parametrize(
+    ("days", "depths", "keys"), [(30, 48, "station,date"), (200, 4, "station,depth")]
+)
+def test_casts_are_profiles_but_a_mooring_has_a_sensor_at_each_depth(days, depths, keys):
+    axes = {"station": ["a"], "date": pd.date_range("2024", periods=days), "depth": range(depths)}
+    log = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(False)
+    found = proposed(log.assign(temp=noise(len(log))))
+    assert (found["--object"], found["--variables"]) == (keys, "temp")
+
+
+def test_angles_are_directions_and_other_full_circles_bring_a_question():
+    log = fleet(3)
+    log = log.assign(**{name: RNG.uniform(0, 360, len(log)) for name in ("yaw", "Wa")})
+    found = proposed(log.assign(**{"pitch angle": RNG.uniform(0, 90, len(log))}))
+    assert found["--circular"] == "yaw"
+    assert "Are these directions: 'Wa'?" in found["notes"][0]
+
+
+def test_a_total_with_a_few_dips_is_still_one():
+    log = fleet(3).assign(total=lambda log: 1e4 + log.groupby("point")["kWh"].cumsum())
+    log.loc[::30, "total"] -= 100
+    assert proposed(log)["--difference"] == "total"
+
+
+@pytest.mark.parametrize("clock", ["period", "hours"])
+def test_dates_with_numbered_periods_or_whole_hours_give_days(clock):
+    own = {"period": TIMES.hour + 1, "hours": [f"{h:02} - {h + 1:02}" for h in TIMES.hour]}
+    log = pd.DataFrame({"meter": "a", "date": TIMES.date, clock: own[clock], "kWh": noise()})
+    found = proposed(log)
+    assert (found["--variables"], found["--window"], found["objects"]) == ("kWh", "1D", 10)
+
+
+def test_without_times_blocks_of_a_number_are_objects_and_single_rows_bring_a_question():
+    assert proposed(pd.DataFrame({"unit": np.arange(240) // 40, "x": noise()}))["objects"] == 6
+    table = pd.DataFrame({"country": list("abcdef"), "x": noise(6), "y": noise(6)})
+    assert "Each object has one row" in proposed(table)["needs"][0]
+
+
+def test_spare_periods_may_be_empty():
+    periods = {f"HE{at}": noise(10) if at < 25 else np.nan for at in range(1, 26)}
+    found = proposed(pd.DataFrame({"meter": "a", "date": TIMES.date[::24]} | periods))
+    assert found["--time-columns"] == "HE*"
+
+
 def test_the_table_is_found_below_labels_and_behind_a_cover_sheet():
     rows = [["Printed:", None, "2023-05-02"], [None] * 3, [None, "Place:", "DOCK"], [None] * 3]
     rows += [[None, None, "DUST"], ["Clock", None, "UG/M3"]]

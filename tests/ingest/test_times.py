@@ -78,6 +78,9 @@ def test_netcdf_times_in_floats_fall_in_their_hours(spoil, calendar, tmp_path):
         "{a:%d/%m/%Y %H:%M} - {b:%H:%M}",
         "{a:%Y-%m-%d %H:%M}–{b:%H:%M}",
         "{a:%m/%d/%Y %I:%M %p} to {b:%I:%M %p}",
+        "{a:%Y-%m-%dT%H:%M}-{a:%H}:59",
+        "{a:%Y-%m-%d %H}-{b:%H}",
+        "{a:%d.%m.%Y %H} - {b:%H}",
         "{a} to {b}",
         "{a:%Y-%m-%dT%H:%MZ} to {b:%Y-%m-%dT%H:%MZ}",
         "{a:%d.%m.%Y %H:%M} - {b:%d.%m.%Y %H:%M} (CET)",
@@ -89,6 +92,12 @@ def test_a_period_counts_for_its_start(form, closed):
     texts = [form.format(a=a, b=a + pd.Timedelta("1h")) for a in HOURS]
     log = pd.DataFrame({"id": "a", "t": texts, "hour": HOURS.hour})
     assert is_in_its_hour(dw.from_table(log, "id", "hour", time="t", closed=closed, **BY_HOUR))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M-05:00", "%Y-%m-%d %H-05"])
+def test_a_short_iso_time_keeps_its_offset(form):
+    log = pd.DataFrame({"id": "a", "t": HOURS.strftime(form), "hour": (HOURS.hour + 5) % 24})
+    assert is_in_its_hour(dw.from_table(log, "id", "hour", time="t", timezone="UTC", **BY_HOUR))
 
 
 def test_an_offset_is_no_period_and_a_doubt_is_refused():

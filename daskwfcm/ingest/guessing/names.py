@@ -40,6 +40,7 @@ _WORDS = {
     "end": r"end(ing|e)?|eind|stop|to|until|bis|tot|fin|he",
     "direction": r"m?wd|wdir|dir|direction|winddir(ection)?|drct|bearing|heading|azimuth"
     r"|(wind)?richt(ung|ing)",
+    "angle": r"dd?|angle|yaw|position|course|cog|phase|aspect|deg(rees?)?",
     "spread": r"std|stdev|sd|sigma|dev|deviation|var|spread|speed",
 }
 

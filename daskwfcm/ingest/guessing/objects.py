@@ -61,7 +61,8 @@ def find_keys(free: Columns, moment: Columns, times: np.ndarray | None) -> Colum
     numbers.sort(key=lambda c: (not (c in ids or has_word(c.name, "code")), not c.is_whole))
     coded = [c for c in numbers if c.is_whole and has_word(c.name, "code")]
     if not moment:
-        return keys or [c for c in (*texts, *coded) if 1 < c.distinct <= size / 2][:1]
+        blocks = [c for c in numbers if c.is_whole and _changes(c).sum() < c.distinct <= size / 20]
+        return keys or [c for c in (*texts, *coded, *blocks) if 1 < c.distinct <= size / 2][:1]
     # Labels that every moment has go first. Then come texts and codes that only part some rows.
     loose = [*texts, *(c for c in coded if c.distinct <= size / 2)]
     for is_strict, column in (

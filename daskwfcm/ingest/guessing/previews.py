@@ -34,6 +34,7 @@ from daskwfcm.ingest.tables.formats.plan import sheet_heads
 from daskwfcm.ingest.tables.keys import TEXT
 from daskwfcm.ingest.tables.layout import Layout, Spelling
 from daskwfcm.ingest.tables.numbers import NA_WORDS, numbers_under_any_mark
+from daskwfcm.ingest.tables.periods import WHOLE_HOURS
 from daskwfcm.ingest.tables.piece import BadRows, Raw
 from daskwfcm.ingest.tables.times import read_times
 
@@ -117,7 +118,7 @@ class PreviewColumn:
     @cached_property
     def numbers(self) -> pd.Series:
         """The values under the decimal mark that makes numbers of more of them."""
-        readings = numbers_under_any_mark(pa.array(self.given, TEXT))
+        readings = numbers_under_any_mark(pa.array(self.given.tolist(), TEXT))
         return pd.Series(min(readings, key=lambda some: np.isnan(some).sum()), self.given.index)
 
     @cached_property
@@ -132,6 +133,8 @@ class PreviewColumn:
         if not some:
             return "empty"
         if mostly(_CLOCK) and (":" in some[0] or not re.search("date|dat[au]", self.word)):
+            return "clock"
+        if mostly(WHOLE_HOURS) and re.search("hour|time|stunde|uhr|heure", self.word):
             return "clock"
         is_called = _TIME_NAME.search(self.word) or is_position(self.name) or self.word == "day"
         if (mostly(_DIGITS_OF_A_TIME) and is_called) or self.counts_days:

@@ -16,7 +16,7 @@ _DAY = 86400
 _WINDOWS = {"1D": _DAY, "1W": 7 * _DAY, "MS": 30 * _DAY, "YS": 365 * _DAY, "6h": _DAY // 4}
 _WINDOWS |= {"12h": _DAY // 2, "1h": 3600, "10min": 600, "1min": 60, "10s": 10, "1s": 1}
 # A running total has this many rises, for each of which it may have so many resets and other falls.
-_FEWEST_RISES, _RESETS, _SLIPS = 12, 0.15, 0.01
+_FEWEST_RISES, _RESETS, _SLIPS = 12, 0.15, 0.05
 
 
 @dataclass
@@ -73,8 +73,8 @@ def add_totals(proposal: Proposal, names: Sequence[object]) -> None:
     proposal.add("--difference", names)
     if names:
         proposal.notes.append(
-            f"Only ever rising, but for resets: {listing(names)}. These are taken for running "
-            "totals, whose rises are clustered. If they are not, leave out --difference."
+            f"These nearly always rise: {listing(names)}. They are taken for running totals, "
+            "whose rises are clustered. If they are not, leave out --difference."
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from daskwfcm.errors import InputError, listing
+from daskwfcm.ingest import limits
 from daskwfcm.ingest.derived import COMPASS
 from daskwfcm.ingest.files import File
 from daskwfcm.ingest.guessing.names import Columns, called, has_word, names_a_direction, without
@@ -74,8 +75,18 @@ def _is_compass(column: PreviewColumn) -> bool:
     return column.kind == "text" and column.distinct > 4 and points.mean() > 0.8
 
 
+def _fills_circle(column: PreviewColumn) -> bool:
+    """Whether the values end at 0 and 360, and every quarter between has its share of them."""
+    numbers = pd.Series(_without_sentinels(column)).dropna()
+    quarters = np.histogram(numbers, [0, 90, 180, 270, 360])[0]
+    is_spread = (
+        quarters.sum() == len(numbers) >= _ENOUGH_ROWS and quarters.min() > len(numbers) / 20
+    )
+    return bool(is_spread and numbers.min() <= 10 and numbers.max() >= 350)
+
+
 def _is_direction(column: PreviewColumn) -> bool:
-    if _is_compass(column):
+    if _is_compass(column) or (has_word(column.name, "angle") and _fills_circle(column)):
         return True
     numbers = pd.Series(_without_sentinels(column)).dropna()
     in_degrees = numbers.between(-180, 360).mean() > 0.95 and numbers.abs().max() > 40
@@ -171,6 +182,11 @@ def _take_profiles(roles: _Roles, proposal: Proposal) -> None:
     """Rows of one object and time are a profile if they differ in depth. Otherwise, ask."""
     if roles.stamps is None or roles.extras:
         return
+    size = len(roles.stamps.times)
+    # Sensors on a mooring each have a long series. Casts have more depths than times.
+    for depth in called(roles.keys, "vertical", "number"):
+        if depth.distinct * len(np.unique(groups(roles.keys, size))) >= size:
+            roles.keys, roles.readings = without(roles.keys, [depth]), [*roles.readings, depth]
     if repeats([*roles.time, *roles.keys, *roles.name]) < 0.5:
         return
     if vertical := called([*roles.readings, *roles.attach], "vertical")[:1]:
@@ -236,6 +252,9 @@ def _propose_times(
     proposal.facts["time_step"] = str(pd.Timedelta(seconds=step).to_pytimedelta())
     window = choose_window(step, span * spans - step, copies * len(np.unique(series)))
     window = window or ("1D" if is_alone else None)
+    if window and stamps.are_dates and roles.day is None and not roles.extras:
+        in_day = np.bincount(groups([*roles.keys, *roles.name, *stamps.columns], len(times)))
+        window = "1D" if np.median(in_day) >= limits.AMPLE_READINGS else window
     if window and names_an_end(stamps) and not stamps.are_dates:
         proposal.flags += ["--closed", "right"]
     add_window(proposal, window, [first, last] if preview.has_end else [first], step)
@@ -275,6 +294,11 @@ def _propose_readings(proposal: Proposal, roles: _Roles) -> None:
         proposal.add(
             "--circular", (c.selector for c in readings if _is_direction(c) and not roles.extras)
         )
+        if unsure := [c.selector for c in readings if _fills_circle(c) and not _is_direction(c)]:
+            proposal.notes.append(
+                f"Are these directions: {listing(unsure)}? They run from 0 to 360. If so, add "
+                "them to --circular."
+            )
         proposal.sampled = [s for c in readings for s in _suspects(c) if not roles.extras]
     if roles.name and not roles.extras:
         proposal.add("--circular", filter(names_a_direction, roles.name[0].given.unique()))
@@ -290,6 +314,13 @@ def _propose_readings(proposal: Proposal, roles: _Roles) -> None:
 def _explain(proposal: Proposal, preview: Preview, roles: _Roles, named: bool) -> None:
     if not roles.readings:
         proposal.needs.append("No column seems to hold readings. Name them with --variables.")
+    is_whole = not (preview.is_sample or roles.day or "judged_by" in proposal.facts)
+    if is_whole and roles.keys and not repeats(roles.keys):
+        proposal.needs.append(
+            "Each object has one row, and a distribution takes several readings. Should a row's "
+            "columns be pooled, or rows be grouped by another column? Give a row to each reading, "
+            "or another --object."
+        )
     if roles.doubtful:
         proposal.notes.append(
             f"Are these readings: {listing(c.selector for c in roles.doubtful)}? They never change "

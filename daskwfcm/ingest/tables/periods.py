@@ -31,9 +31,10 @@ _PERIODS = (
 )
 # What follows the dash may be the end of a period, or an offset from UTC.
 _DASHED = (
-    r"(?P<start>.*[\s,_](?P<hour>\d\d?)[:.](?P<minute>\d\d))"
+    r"(?P<start>.*[T\s,_](?P<hour>\d\d?)[:.](?P<minute>\d\d))"
     r"-(?P<end_hour>\d\d?)(?P<mark>[:.])(?P<end_minute>\d\d)"
 )
+WHOLE_HOURS = r"(\d\d?)(\s*[-–]\s*)(\d\d?)"
 
 
 def _are_ranges(raw: Raw, name: Column, column: pa.Array) -> bool:
@@ -49,9 +50,10 @@ def _are_ranges(raw: Raw, name: Column, column: pa.Array) -> bool:
     is_no_offset = (ends > 720) | ~np.isin(ends % 60, (0, 30))
     is_no_offset |= mask(pc.equal(parts.field("mark"), "."))
     is_no_offset |= mask(pc.equal(pc.utf8_length(parts.field("end_hour")), 1))
+    is_iso = pc.match_substring_regex(parts.field("start"), r"\dT\d").true_count > 0
     if (is_no_offset & (ends > 0)).any() or lengths < offsets:
         options = ["ranges"]
-    elif ((ends <= starts) & (ends > 0)).any() or lengths > offsets or not starts.any():
+    elif is_iso or ((ends <= starts) & (ends > 0)).any() or lengths > offsets or not starts.any():
         options = ["offsets"]
     else:
         options = ["ranges", "offsets"]
@@ -71,6 +73,10 @@ def starts_of_periods(
     raw: Raw, name: Column, column: pa.Array, first: str, time_format: str | None
 ) -> pa.Array | None:
     """The start of each period, or None if the times, of which this is the first, are none."""
+    hours = rf"(.*{_FULL_DATE}[\s,_]+){WHOLE_HOURS}"
+    if re.fullmatch(hours, first) and "%" not in (time_format or ""):
+        first = re.sub(hours, r"\1\2:00\3\4:00", first)
+        column = pc.replace_substring_regex(column, rf"^{hours}\s*$", r"\1\2:00\3\4:00")
     pattern = next((one for one in _PERIODS if re.fullmatch(one, first, re.IGNORECASE)), None)
     if pattern is None and re.fullmatch(_DASHED, first):
         given = time_format or ""

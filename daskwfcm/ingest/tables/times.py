@@ -17,7 +17,7 @@ from daskwfcm.ingest.columns import Column, plain
 from daskwfcm.ingest.tables.keys import TEXT, is_text, mask, matches, spellings, to_numpy
 from daskwfcm.ingest.tables.layout import Layout
 from daskwfcm.ingest.tables.numbers import NA_WORDS, is_among
-from daskwfcm.ingest.tables.periods import starts_of_periods
+from daskwfcm.ingest.tables.periods import WHOLE_HOURS, starts_of_periods
 from daskwfcm.ingest.tables.piece import Raw
 from daskwfcm.ingest.tables.readings import in_utc
 
@@ -357,7 +357,7 @@ def _joined(raw: Raw, layout: Layout) -> tuple[pa.Array, list[Column]]:
         count = max(1, len(_first(raw, names[0], layout).split())) if words else 0
         parts.append((names.pop(0), " ".join(words[:count])))
         words = words[count:]
-    clock = r".*:.*|\d\d?\.\d\d\.\d\d"
+    clock = rf".*:.*|\d\d?\.\d\d\.\d\d|{WHOLE_HOURS}"
     if len(parts) == 1 and names and re.fullmatch(clock, _first(raw, names[0], layout)):
         parts.append((names.pop(0), ""))
     first = raw.columns[parts[0][0]]

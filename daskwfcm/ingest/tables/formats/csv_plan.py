@@ -37,6 +37,7 @@ from daskwfcm.ingest.tables.piece import BLANK, CUT_SHORT, FOOTER, NOT_DATA, OTH
 
 # Less text than this is always searched for the headers of other tables.
 _SMALL_BYTES = 2**18
+_PAGE_OR_TIME = re.compile(r"(?i)page \d+( of \d+)?|\d+([-/.:T]\d+)+")
 
 
 @dataclass
@@ -52,6 +53,7 @@ class _Scan:
     line: int
     notes: Notes
     is_foreign: bool = False  # The bytes at hand belong to a table with other columns.
+    titles: frozenset[str] = frozenset()  # These stand above the first header.
     sections: list[tuple[Dialect, Span]] = field(default_factory=list)
 
     def decode(self, data: bytes) -> str:
@@ -215,11 +217,23 @@ class _Scan:
                 done = self._start_section(lines, at) if is_own else at
                 self.count_skipped(lines[top:done], NOT_DATA)
                 self.add(self.encode(lines[top:done]), done - top, hole=True)
-                if not is_own:
+                if is_own:
+                    self._note_new_title(lines[top:at])
+                else:
                     place = f"{self.file.name}, line {self.line}, headed {line[:80].strip()!r}"
                     self.notes.skip(OTHER_TABLE, 0, place)
             offset += len(line)
         return data[len(self.encode(lines[:done])) :], len(lines) - done
+
+    def _note_new_title(self, lines: list[str]) -> None:
+        """The same columns under another title may hold another quantity, or another site."""
+        if new := sorted(_titles(lines) - self.titles):
+            self.notes.warnings.setdefault(
+                "titles",
+                f"The rows from {self.file.name}, line {self.line} have the columns of those "
+                f"above, and are read with them, but stand under the title {new[0][:80]!r}. If "
+                "they are another table, save it in a file of its own.",
+            )
 
     def _start_section(self, lines: list[str], at: int) -> int:
         """Take the dialect of the header on this line, and return the line of its first row."""
@@ -281,6 +295,12 @@ class _Scan:
             )
 
 
+def _titles(lines: Sequence[str]) -> frozenset[str]:
+    """The lines that have words, less comments, and less what differs from page to page."""
+    plain = (_PAGE_OR_TIME.sub("", line).strip(' \t\r\n,;|"\ufeff') for line in lines)
+    return frozenset(text for text in plain if re.match(r"(?!#).*[^\W\d_]{2}", text))
+
+
 def _lines_without_numbers(text: str, delimiter: str) -> set[int]:
     """The offsets of the lines in which no field starts with a number."""
     number, edge = r"""[ "']*[-+]?[.,]?\d""", re.escape(delimiter)
@@ -315,6 +335,7 @@ def plan_text(file: File, kind: str, head: Head, layout: Layout) -> tuple[list[T
         place = f"{file.name}, line {earlier[0] + 1}: {head.lines[earlier[0]][:80].strip()!r}"
         notes.skip(OTHER_TABLE, len(earlier), f"{place}, above the header on line {head.top + 1}")
     titles = [line for at, line in enumerate(head.lines[: head.top]) if at not in earlier]
+    scan.titles = _titles(titles)
     scan.count_skipped(titles + head.lines[head.below : below], NOT_DATA)
     scan.start += len(scan.encode(head.lines[:below]))
 
