@@ -21,7 +21,7 @@ _SHOWN_COLUMNS = 60
 @common.json_option
 @common.storage_option
 def info(store: str, as_json: bool, storage_options: dict[str, Any] | None) -> None:
-    """Describe files of readings, quantiles, a model, a result or a checkpoint.
+    """Describe files of readings, quantiles, a model, a classifier, a result or a checkpoint.
 
     For readings, it shows what it understood and prints a command to start from.
 
@@ -66,7 +66,9 @@ def _describe_ours(given: str, location: "Location") -> dict[str, Any] | None:
 
 def _describe_store(location: "Location") -> dict[str, Any] | None:
     """Everything comes from metadata, but for the windows and the sizes of a result's clusters."""
+    from daskwfcm.data.record import Record
     from daskwfcm.storage.models import CLASSIFIER
+    from daskwfcm.storage.quantiles import open_data
     from daskwfcm.storage.read import open_store
 
     data = open_store(location)
@@ -88,9 +90,9 @@ def _describe_store(location: "Location") -> dict[str, Any] | None:
         facts["units"] = {name: unit for name, unit in units if unit}
     facts["levels"] = data["quantile"].values.tolist()
     if kind == "quantiles":
-        q = data["quantiles"]
+        q = open_data(location)["quantiles"]
         facts |= {"dtype": str(q.dtype), "bytes": q.nbytes, "chunks": q.data.npartitions}
-        if "ingest" in q.attrs:
+        if isinstance(q.attrs.get("ingest"), Record):
             facts["ingest"] = dict(q.attrs["ingest"])
         return facts
     if CLASSIFIER in data.attrs:

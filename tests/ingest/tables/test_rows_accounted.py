@@ -135,7 +135,7 @@ def test_a_second_table_is_not_read_as_the_first(between, options, room, tmp_pat
 
 def test_the_same_columns_under_another_title_bring_a_warning(tmp_path):
     path, table = tmp_path / "a.csv", "{}\nid,x\na,1\nb,2\n\n"
-    path.write_text(table.format("Rain, 2024-05-01") + table.format("Page 2\nRain, 2024-05-02"))
+    path.write_text(table.format("Rain on 2024-05-01") + table.format("Page 2\nRain on 2024-05-02"))
     assert dw.from_table(path, "id", "x")["count"].sum() == 4
     path.write_text(table.format("Rain") + table.format("Humidity"))
     with pytest.warns(dw.DataWarning, match="line 8 .* under the title 'Humidity'"):
