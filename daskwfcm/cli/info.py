@@ -96,8 +96,16 @@ def _describe_store(location: "Location") -> dict[str, Any] | None:
             facts["ingest"] = dict(q.attrs["ingest"])
         return facts
     if CLASSIFIER in data.attrs:
-        classes = {"kind": "classifier", "classes": data["class"].values.tolist()}
-        return facts | classes | {"parameters": data.attrs["parameters"]}
+        learned = data.attrs[CLASSIFIER]
+        return facts | {
+            "kind": "classifier",
+            "classes": data["class"].values.tolist(),
+            "class_sizes": data["class_sizes"].values.tolist(),
+            "labelled_objects": learned["n_labelled"],
+            "held_out_labels": learned["n_held_out"],
+            "held_out_right": learned["n_right"],
+            "parameters": data.attrs["parameters"],
+        }
     facts["clusters"] = data.sizes["cluster"]
     if kind == "result":
         import dask.array as da

@@ -129,3 +129,4 @@ def test_info_describes_a_classifier():
     dw.WassersteinClassifier().fit(q, truth).save("classifier.zarr")
     facts = json.loads(run("info classifier.zarr --json"))
     assert (facts["kind"], facts["classes"]) == ("classifier", [0, 1, 2])
+    assert facts["labelled_objects"] == facts["held_out_labels"] == sum(facts["class_sizes"]) == 30
