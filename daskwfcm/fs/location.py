@@ -46,9 +46,21 @@ T = TypeVar("T")
 Target = str | os.PathLike[str] | Store
 _CACHES = re.compile(r"(?:(?:simplecache|filecache|blockcache|cached)(?:://)?::)+")
 _DISK = re.compile(r"^(?:file|local)://")
+_BEFORE_DRIVE = re.compile(r"^/(?=[A-Za-z]:)")
 # A file system that is not asynchronous has one connection, which takes one request at a time.
 _turns: "weakref.WeakKeyDictionary[object, threading.RLock]" = weakref.WeakKeyDictionary()
 _SYNONYMS = {"s3a": "s3", "gcs": "gs", "az": "abfs", "abfss": "abfs"}
+
+
+def without_disk_protocol(url: str) -> str:
+    """The path in ``file:///data`` or, on Windows, in ``file:///C:/data``. All else is kept."""
+    path = _DISK.sub("", url)
+    return path if os.sep == "/" else _BEFORE_DRIVE.sub("", path)
+
+
+def with_slashes(path: str) -> str:
+    """A local path as fsspec spells it, on Windows too."""
+    return path.replace(os.sep, "/")
 
 
 def _public_user(match: re.Match[str]) -> str:
@@ -198,10 +210,12 @@ class Location:
             raise InputError(
                 f"Expected a path, a URL or a zarr store, got {type(target).__name__}."
             )
-        url = _DISK.sub("", str(target))
+        url = without_disk_protocol(str(target))
         self.local = self.given is None and "://" not in url and not _CACHES.match(url)
-        # Workers do not share our working directory.
-        self.url = os.path.realpath(os.path.expanduser(url)) if self.local else url.rstrip("/")
+        if self.local:  # Workers do not share our working directory.
+            self.url = with_slashes(os.path.realpath(os.path.expanduser(url)))
+        else:
+            self.url = url.rstrip("/")
         self.options = {} if self.local else dict(storage_options or {})
 
     def __str__(self) -> str:
