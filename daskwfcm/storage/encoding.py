@@ -181,7 +181,8 @@ def decoded_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
 def _stored_zone(name: str) -> tzinfo:
     """Earlier releases stored whatever the zone's object printed."""
     try:
-        return zone_named(re.sub(r".*zoneinfo/|'\)$", "", name).replace("tzutc()", "UTC"))
+        bare = re.sub(r".*zoneinfo[/\\]+|^tzfile\('|'\)$", "", name)
+        return zone_named(bare.replace("tzutc()", "UTC"))
     except InputError:
         warn(f"The store's time zone {name!r} is unknown, so its times are given in UTC.")
         return UTC

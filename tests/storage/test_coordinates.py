@@ -201,8 +201,10 @@ def test_a_zone_as_an_earlier_release_stored_it_is_read(tmp_path):
     times = pd.date_range("2024-07-01", periods=N, tz="Europe/Rome")
     dw.write_quantiles(BARE.assign_coords(k=("object", times)), tmp_path / "q.zarr")
     root = (file := tmp_path / "q.zarr/zarr.json").read_text()
-    file.write_text(root.replace('"Europe/Rome"', json.dumps(str(ZONES["dateutil"]))))
-    assert dw.open_quantiles(tmp_path / "q.zarr")["k"].to_index().equals(times)
+    for folder in ("/usr/share/zoneinfo/", "C:\\conda\\share\\zoneinfo\\", ""):
+        printed = f"tzfile({folder + 'Europe/Rome'!r})"
+        file.write_text(root.replace('"Europe/Rome"', json.dumps(printed)))
+        assert dw.open_quantiles(tmp_path / "q.zarr")["k"].to_index().equals(times)
     file.write_text(root.replace("Europe/Rome", "CEST"))
     with pytest.warns(dw.DataWarning, match="'CEST' is unknown"):
         assert (dw.open_quantiles(tmp_path / "q.zarr")["k"].to_index() == times).all()
