@@ -123,11 +123,11 @@ def against_duckdb(scratch, rows=20_000_000, objects=200_000):
 
 
 def ten_terabytes(scratch):
-    """Opening a store of 10 TB, and planning one read of it for 400 threads."""
+    """Opening a store of 10 TB, planning one read for 400 threads, and saving its memberships."""
     rows = []
-    for writer in ("ours", "zarr's"):
+    for writer in ("ours", "ours, with windows", "zarr's"):
         path = scratch / "huge.zarr"
-        planning.empty_store(path, 20_000_000_000, writer == "ours")
+        planning.empty_store(path, 20_000_000_000, "ours" in writer, "windows" in writer)
         command = [sys.executable, planning.__file__, path]
         printed = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
         rows.append({"writer": writer} | json.loads(printed))

@@ -18,19 +18,29 @@ import xarray as xr
 import zarr
 
 import daskwfcm as dw
+from daskwfcm.fs.location import Location
+from daskwfcm.storage.format import chunk_key, sealed_chunk
+from daskwfcm.storage.read import open_raw
 
 ROWS = 32768
 
 
-def empty_store(path, objects, ours):
-    """A store of float32 (objects, 4, 32) with no chunks of quantiles."""
+def empty_store(path, objects, ours, windows=False):
+    """A store of float32 (objects, 4, 32) with no chunks of quantiles. Ours may have windows."""
     coords = {"variable": np.arange(4), "quantile": (np.arange(32) + 0.5) / 32}
     q = xr.DataArray(np.zeros((ROWS, 4, 32), np.float32), coords, ("object", *coords))
     if ours:
         ids, count = np.arange(ROWS).astype(str), np.ones((ROWS, 4), int)
-        dw.write_quantiles(q.assign_coords(id=("object", ids), count=(q.dims[:2], count)), path)
+        q = q.assign_coords(id=("object", ids), count=(q.dims[:2], count))
+        days = {"time": ("object", np.zeros(ROWS, "M8[s]"))} if windows else {}
+        dw.write_quantiles(q.assign_coords(days), path)
         for file in Path(path).rglob("zarr.json"):
             file.write_text(file.read_text().replace(f'"shape":[{ROWS}', f'"shape":[{objects}'))
+        for name in days:  # xarray reads both ends of times.
+            array = open_raw(Location(path)).store.written[name]
+            last = ((objects - 1) // array.chunks[0],)
+            content = sealed_chunk(np.zeros(array.chunks, np.int64), array.seal(name, last))
+            Path(path, chunk_key(name, last)).write_bytes(content)
     else:
         q.coords.to_dataset().to_zarr(path, consolidated=False, zarr_format=3)
         layout = {"shape": (objects, 4, 32), "chunks": q.shape, "dimension_names": q.dims}
@@ -68,7 +78,8 @@ def tasks_of_saving(q, path):
         return nothing_for(keys)
 
     def nothing_for(keys):
-        return list(map(nothing_for, keys)) if isinstance(keys, list) else np.array([[{}]])
+        latest = np.array([[{"time": 0}]])
+        return list(map(nothing_for, keys)) if isinstance(keys, list) else latest
 
     with dask.config.set(scheduler=count):
         model.save(path, data=q)

@@ -111,8 +111,9 @@ def test_a_read_of_ten_terabytes_is_few_tasks(ours, tmp_path):
 
 
 @pytest.mark.slow
-def test_saving_the_memberships_of_ten_terabytes_is_few_tasks(tmp_path):
-    empty_store(tmp_path / "q.zarr", 20_000_000_000, ours=True)
+@pytest.mark.parametrize("windows", [False, True])
+def test_saving_the_memberships_of_ten_terabytes_is_few_tasks(windows, tmp_path):
+    empty_store(tmp_path / "q.zarr", 20_000_000_000, True, windows)
     assert 400 < tasks_of_saving(dw.open_quantiles(tmp_path / "q.zarr"), tmp_path / "r") <= 20_000
 
 
