@@ -90,7 +90,11 @@ def anomaly_scores(
 
 def _episodes(traces: np.ndarray, job: tuple[Search, float, int | None]) -> Episodes:
     (search, since, most), traces = job, in_order(traces)
-    found = (search.episodes(Series.of(*batch)) for batch in batches(traces))
+    suspects = traces
+    if since > 0 and len(traces):
+        unsettled = [search.unsettled(Series.of(*batch), since) for batch in batches(traces)]
+        suspects = traces[np.isin(traces["sensor"], np.concatenate(unsettled))]
+    found = (search.episodes(Series.of(*batch)) for batch in batches(suspects))
     rows = np.concatenate([search.silences(traces), *found])
     rows = rows[rows["ongoing"] | (rows["known"] >= since)]
     return Episodes.of(rows, len(run_starts(traces["sensor"])), most)

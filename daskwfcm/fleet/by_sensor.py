@@ -14,6 +14,7 @@ from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.engine.tasks import Boxed
+from daskwfcm.fleet.cells import reusing_memory
 
 T = TypeVar("T")
 Argument = TypeVar("Argument")
@@ -40,7 +41,9 @@ def _n_parts(traces: Array) -> int:
 def _on_parcels(parcels: list[np.ndarray], boxed: Boxed) -> object:
     assert isinstance(boxed.value, tuple)
     function, argument, dtype = boxed.value
-    return function(np.concatenate([np.empty(0, dtype), *parcels]), argument)
+    traces = np.concatenate([np.empty(0, dtype), *parcels])
+    with reusing_memory():
+        return function(traces, argument)
 
 
 def _tasks(traces: da.Array, function: Callable[..., Any], argument: object) -> list[Delayed]:

@@ -1,6 +1,7 @@
 """The few numbers that stand for an object when its sensor is followed through time."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,18 @@ CELL = np.dtype(
 NO_CELL = np.array((np.nan, np.nan, 0, np.nan, 0, False), CELL)
 ABSENT = -1  # the window of an object without a time, and the state of one that a model leaves out
 _CELLS_AT_ONCE = 8192  # bounds the memory of the work on a block
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Keep 32 MB of the heap free, so that short-lived arrays take the same pages again.
+
+    Dask's workers tell glibc to hand freed memory back at once, and the page faults then take as
+    long as our arithmetic. It cannot hand back what lies below a block that is still in use.
+    """
+    blocks = [np.empty(2**16, np.uint8) for _ in range(512)]
+    blocks = [max(blocks, key=lambda block: block.ctypes.data)]
+    yield
 
 
 def cells_of(values: np.ndarray, counts: np.ndarray | None, quadrature: Quadrature) -> np.ndarray:
@@ -70,6 +83,7 @@ class Tracing:
         return np.dtype([*fields, ("cells", CELL, (self.n_variables,))])
 
 
+@reusing_memory()
 def trace_block(
     start: int,
     values: np.ndarray,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from daskwfcm.fleet import robust, tuning
-from daskwfcm.fleet.judgement import Judgement, judge
+from daskwfcm.fleet.judgement import Judgement, judge, stage_start
 from daskwfcm.fleet.panel import Panel
 from daskwfcm.fleet.series import Series
 from daskwfcm.reductions.runs import run_starts
@@ -149,6 +149,15 @@ def _rarity(lengths: np.ndarray, others: np.ndarray, lent: float, windows: float
     return np.log(windows / (alike @ (times - (kinds == 1) * (1 - lent))))
 
 
+def _lapsed(series: Series, found: Judgement) -> dict[int, np.ndarray]:
+    """(S, P, L) where a single variable is silent, and where it has too few readings."""
+    sent = series.distinct > 0
+    return {
+        SILENT: series.real[:, None] & ~sent & np.logical_or.accumulate(sent, axis=-1),
+        FEW: sent & (series.count < tuning.FEW * found.count),
+    }
+
+
 @dataclass(frozen=True)
 class Search:
     """What the search for episodes needs to know beside the sensors themselves."""
@@ -207,11 +216,7 @@ class Search:
         """(S, reasons, P, L)."""
         evidence = np.full((len(series.real), len(REASONS), *series.level.shape[1:]), _SURELY_NOT)
         sent, flat = series.distinct > 0, found.flat > 0
-        lapses = {
-            SILENT: series.real[:, None] & ~sent & np.logical_or.accumulate(sent, axis=-1),
-            FEW: sent & (series.count < tuning.FEW * found.count),
-        }
-        for reason, lapsed in lapses.items():
+        for reason, lapsed in _lapsed(series, found).items():
             for s, p in np.argwhere(lapsed.any(axis=-1)).tolist():
                 evidence[s, reason, p, series.real[s]] = self._lapses(lapsed[s, p, series.real[s]])
         # A flat spell goes on through windows that are missing, or flat at the same value.
@@ -221,6 +226,24 @@ class Search:
             evidence[:, reason] = np.where(flat, np.where(kind, found.flat, _SURELY_NOT), otherwise)
         evidence[:, HIGH:] = np.where(flat[:, None], _SURELY_NOT, found.shifted)
         return evidence
+
+    def unsettled(self, series: Series, since: float) -> np.ndarray:
+        """The sensors that may have a causal episode from the slot ``since`` on.
+
+        This judges the last windows only. They clear a sensor if they raise nothing themselves,
+        and if before ``since`` they undo whatever evidence the earlier ones may have left.
+        """
+        sensors = series.traces["sensor"][:, 0]
+        old = series.real & (self.panel.timeline.slots[series.windows] < since)
+        if not (first := stage_start(int(old.sum(axis=1).min()) - tuning.SETTLING)):
+            return sensors
+        found = judge(series, self.panel, True, first)
+        evidence = self._evidence(series, found)[:, DEAD:, :, first:]
+        undone = (evidence.cumsum(axis=-1) * old[:, None, None, first:]).min(axis=-1)
+        left = undone >= -max(self.needed, tuning.LOST_EVIDENCE)
+        left |= _sums(evidence).max(axis=-1) >= self.needed
+        lapsed = np.logical_or(*_lapsed(series, found).values())[..., first:]
+        return sensors[left.any(axis=(1, 2)) | lapsed.any(axis=(1, 2))]
 
     def episodes(self, series: Series) -> np.ndarray:
         """The episodes in what a batch of sensors has sent."""

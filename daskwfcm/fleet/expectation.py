@@ -13,7 +13,7 @@ from daskwfcm.fleet import own_past, robust, tuning
 from daskwfcm.fleet.guide import Guide, guide, idleness, stray
 from daskwfcm.fleet.panel import Panel
 from daskwfcm.fleet.robust import deviation, earlier, filled, mean, median, only, quantiles, total
-from daskwfcm.fleet.series import LEVEL, SPREAD, Scale, Series
+from daskwfcm.fleet.series import LEVEL, Scale, Series
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,8 @@ def _stray_zeros(
     series: Series, peers: Guide, past: int, cycles: list[tuple[int, np.ndarray]]
 ) -> np.ndarray:
     """(S, P, L) whether a cell has clearly more zeros than its peers' and its own habit explain."""
+    if not (series.zeros > 0).any():
+        return np.zeros(series.zeros.shape, bool)
     excess = series.zeros - peers.zeros
     for period, phases in cycles:
         excess -= own_past.cycle(excess, past, phases, period).clip(0)
@@ -139,7 +141,10 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     rest = (observed - expected) * filled(series.count / count, 1).clip(None, 1)[:, :, None] ** 2
     core = np.hypot(deviation(only(rest, np.isfinite(seen))[..., :past]), floor / 5)
     outage = filled(-rest / core)[:, :, LEVEL]
-    outage *= gapped & (outage > tuning.ODD)
+    level, width = np.moveaxis(scale.undo(expected), 2, 0)
+    idled = 1 - (1 - idleness(series.level, series.spread)) / (1 - idleness(level, width))
+    explained = filled(idled, 1) > tuning.IDLED_SHARE * (1 - series.level / level)
+    outage *= gapped & explained & (outage > tuning.ODD)
 
     # Where the peers disagree among themselves, less is to be expected of their word.
     discord = filled(peers.scatter**2 / mean(peers.scatter[..., :past] ** 2) - 1)
@@ -155,7 +160,6 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     noise = np.hypot(rough * np.sqrt(variance + floor**2), doubt)
 
     # Flat where little spread was expected anyway is no fault, unless a lively variable is at 0.
-    width = scale.undo(expected)[:, :, SPREAD]
     busy = width >= tuning.BUSY * median(only(series.spread, live)[..., :past])
     dead = (series.level == 0) & (rare | (busy & (peers.likeness > tuning.ALIKE_ENOUGH)))
     flat &= dead | (rare & busy)

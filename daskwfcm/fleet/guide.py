@@ -6,7 +6,7 @@ import numpy as np
 
 from daskwfcm.fleet import robust, tuning
 from daskwfcm.fleet.panel import Panel, rhythm
-from daskwfcm.fleet.robust import filled, median, only, quantiles, total
+from daskwfcm.fleet.robust import filled, median, only, quantiles, total, within
 from daskwfcm.fleet.series import LEVEL, Scale, Series
 
 
@@ -40,10 +40,20 @@ def _most_alike(series: Series, panel: Panel, past: int) -> tuple[np.ndarray, np
 
 
 def _size_against(theirs: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
-    """(S, P, k, 1) how many times as large each peer is, in the windows that are ``shared``."""
-    sizes = (only(np.abs(v[..., : shared.shape[-1]], dtype="f4"), shared) for v in (theirs, own))
+    """(S, P, k, 1) how many times as large each peer is, in some windows that are ``shared``."""
+    past = shared.shape[-1]
+    rows = slice(0, past, np.clip(past // tuning.SIZING_WINDOWS, 1, tuning.SIZING_STEP))
+    sizes = (only(np.abs(v[..., rows], dtype="f4"), shared[..., rows]) for v in (theirs, own))
     ratio = np.divide(*map(robust.typical, sizes))
     return np.where((ratio > 0) & np.isfinite(ratio), ratio, 1)
+
+
+def _across(values: np.ndarray, share: float) -> np.ndarray:
+    """(S, P, 1, L) a quantile over the peers (S, P, k, L). Often they all agree."""
+    least = np.fmin.reduce(values, axis=-2, keepdims=True)
+    if not (values > least).any():
+        return least
+    return quantiles(np.ascontiguousarray(values.swapaxes(-1, -2)), share)[0].swapaxes(-1, -2)
 
 
 def idleness(level: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -56,22 +66,22 @@ def idleness(level: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 def stray(zeros: np.ndarray, idle: np.ndarray, past: int) -> np.ndarray:
     """(..., L) whether both of these excesses over the peers are clearly more than is usual."""
-    low, usual = quantiles(zeros[..., :past], 0.1, 0.35)
+    low, usual = quantiles(zeros[..., :past], *tuning.USUAL_ZEROS)
     found = zeros - usual.clip(0) > tuning.LEAST_ZEROS + 3 * (usual - low)
-    return found & (idle - quantiles(idle[..., :past], 0.35)[0] > tuning.LEAST_IDLE)
+    return found & (
+        idle - quantiles(idle[..., :past], tuning.USUAL_ZEROS[1])[0] > tuning.LEAST_IDLE
+    )
 
 
 def _sound(level: np.ndarray, spread: np.ndarray, zeros: np.ndarray, past: int) -> np.ndarray:
     """(S, P, k, L) false where a peer is dead, stuck or has an outage, so has nothing to say."""
     flat = spread == 0
-    lively = total(flat[..., :past]) < tuning.MOST_FLAT * robust.count(spread[..., :past])
+    if flat.any():
+        flat &= total(flat[..., :past]) < tuning.MOST_FLAT * robust.count(spread[..., :past])
     if not (zeros > 0).any():
-        return ~(flat & lively)
-    idle = idleness(level, spread)
-    fewest, busiest = (
-        quantiles(v.swapaxes(-1, -2), 0.25)[0].swapaxes(-1, -2) for v in (zeros, idle)
-    )
-    return ~(flat & lively | stray(only(zeros - fewest, fewest < 0.9), idle - busiest, past))
+        return ~flat
+    idle, fewest = idleness(level, spread), _across(zeros, 0.25)
+    return ~(flat | stray(only(zeros - fewest, fewest < 0.9), idle - _across(idle, 0.25), past))
 
 
 def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: int) -> Guide:
@@ -81,20 +91,20 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
     """
     seats, likeness = _most_alike(series, panel, past)
     at = seats[..., None] * len(panel.timeline) + series.windows[:, None, None]
-    other = panel.sensors.take(at) != series.traces["sensor"][:, None, None, :1]
+    own = panel.sensors.take(at) == series.traces["sensor"][:, None, None, :1]
     at += panel.sensors.size * np.arange(len(panel.level))[:, None, None]
-    level, spread, zeros, count = (
-        only(field.take(at), other)
-        for field in (panel.level, panel.spread, panel.zeros, panel.count)
-    )
-    sound = _sound(level, spread, zeros, past)
-    level, spread = only(level, sound), only(spread, sound)
+    fields = panel.level, panel.spread, panel.zeros, panel.count
+    level, spread, zeros, count = (field.take(at) for field in fields)
+    level[own] = spread[own] = zeros[own] = np.nan
+    unsound = ~_sound(level, spread, zeros, past)
+    level[unsound] = spread[unsound] = np.nan
     known = np.isfinite(seen[:, :, :1, :past])
     shared = known & np.isfinite(level[..., :past])
     width = _size_against(spread, series.spread[:, :, None], shared)
     size = _size_against(level, series.level[:, :, None], shared)
-    theirs = np.stack([level / np.where(scale.amount[..., None], size, width), spread / width], 2)
-    theirs = np.arcsinh(theirs / scale.knee[..., None].astype(np.float32))
+    knee = scale.knee.astype(np.float32)[..., None]
+    sizes = np.stack([np.where(scale.amount[..., None], size, width), width], axis=2) * knee
+    theirs = robust.asinh(np.stack([level, spread], axis=2) / sizes)
 
     gaps = seen[..., None, :past] - theirs[..., :past]
     offsets = median(gaps)
@@ -103,22 +113,26 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
     apart = only(apart, enough[:, :, None, :, 0])
     # The closest few weigh the same, so that no single peer decides.
     near = np.fmax.reduce(np.sort(apart)[..., : tuning.QUORUM], axis=-1, keepdims=True)
-    theirs = np.ascontiguousarray((theirs + offsets).swapaxes(-1, -2))
-    weights = filled(np.minimum(near / apart, 1) ** 2)[..., None, :] * np.isfinite(theirs)
+    theirs += offsets
+    weights = filled(np.minimum(near / apart, 1) ** 2)[..., None] * np.isfinite(theirs)
 
-    middle, voices = robust.weighted_median(theirs, weights), total(weights)
+    middle, voices = robust.weighted_median(theirs, weights), weights.sum(axis=-2)
     off, reach = filled(theirs - middle), tuning.PEER_REACH * near[..., None]
-    centre = middle + total(weights * off.clip(-reach, reach)) / voices
-    scatter = np.sqrt(total(weights * off.clip(-3 * reach, 3 * reach) ** 2) / voices)
-    rift = np.sqrt(total(weights * off**2) / voices)
+    centre = (
+        middle[..., 0, :] + np.einsum("...kl,...kl->...l", weights, within(off, reach)) / voices
+    )
+    scatter, rift = (
+        np.sqrt(np.einsum("...kl,...kl->...l", weights, gap * gap) / voices)
+        for gap in (within(off, 3 * reach), off)
+    )
     likeness = np.sort(likeness * np.isfinite(apart[:, :, LEVEL]))[..., -2:]
     counted = weights[:, :, LEVEL] > 0
-    fields = zeros, idleness(level, spread), count
+    idle = idleness(level, spread) if (series.zeros > 0).any() else zeros
     return Guide(
-        centre[..., 0],
-        scatter[..., 0],
-        np.where(voices < tuning.QUORUM - 0.5, rift, 0)[..., 0],
-        voices[..., 0],
+        centre,
+        scatter,
+        np.where(voices < tuning.QUORUM - 0.5, rift, 0),
+        voices,
         likeness.mean(axis=-1, keepdims=True).clip(0),
-        *(median(only(field.swapaxes(-1, -2), counted))[..., 0] for field in fields),
+        *(_across(only(field, counted), 0.5)[:, :, 0] for field in (zeros, idle, count)),
     )

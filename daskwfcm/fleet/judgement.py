@@ -120,8 +120,13 @@ def _stages(length: int) -> Iterator[tuple[int, int]]:
         past = stop
 
 
-def judge(series: Series, panel: Panel, causal: bool) -> Judgement:
-    """If ``causal``, nothing that is said of a window depends on any later one."""
+def stage_start(row: int) -> int:
+    """The first of the windows that a causal run judges together with this one."""
+    return max((past for past, _ in _stages(row + 1)), default=0)
+
+
+def judge(series: Series, panel: Panel, causal: bool, first: int = 0) -> Judgement:
+    """If ``causal``, what is said of a window depends on no later one, and starts at ``first``."""
     sensors, variables, length = series.level.shape
     with np.errstate(all="ignore"):
         if not causal:
@@ -133,7 +138,7 @@ def judge(series: Series, panel: Panel, causal: bool) -> Judgement:
             np.zeros((sensors, 4, variables, length), np.float32),
             np.zeros((sensors, length)),
         )
-        for past, stop in _stages(length):
+        for past, stop in (stage for stage in _stages(length) if stage[1] > first):
             stage = _judged(expect(series.until(stop), panel, past), past, causal)
             for name, values in vars(stage).items():
                 getattr(whole, name)[..., past:stop] = values[..., past:]

@@ -80,6 +80,8 @@ SEAT_KEPT = 30
 # A sensor has this many peers: enough to outvote a few that fail together. They are chosen by
 # their rhythms in up to so many windows, and must have this share of its windows.
 PEERS, RHYTHM_WINDOWS, SHARED_WINDOWS = 10, 256, 0.25
+# Sizes are compared in a sample of the windows: at least so many, and at most so far apart.
+SIZING_WINDOWS, SIZING_STEP = 32, 3
 # Three peers outvote one that is faulty.
 QUORUM = 3
 # A peer is lively if less than this share of its windows is flat. Rain has more.
@@ -131,6 +133,10 @@ LIMIT_SHARE = 0.1
 # An outage has at least this share of zeros more than the peers: one of 32 quantiles. Its
 # idleness has risen by the second number, as the zeros took the place of readings that count.
 LEAST_ZEROS, LEAST_IDLE = 0.025, 0.02
+# The rise of idleness accounts for at least this share of what was lost, or it was a dull day.
+IDLED_SHARE = 0.3
+# A sensor's usual zeros lie between these quantiles, so it may have outages in most windows.
+USUAL_ZEROS = 0.1, 0.25
 
 # ---- Scores and episodes
 
@@ -146,6 +152,8 @@ SOUGHT_SHIFT, TAIL_SLOPE = 3.5, 0.25
 MOST_AGAINST, LOST_EVIDENCE = 4.0, 6.0
 # An episode does not start with windows that add up to less than this share of a later one.
 FAINT = 0.25
+# A nightly run first judges at least so many old windows, which clears most sensors at little cost.
+SETTLING = 8
 # Evidence counts half if it was learnt from this many windows.
 HALF_LEARNT = 10
 # The unrest around a window fades by this factor for each, and lowers the noise to the second.
