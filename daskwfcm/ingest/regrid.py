@@ -26,7 +26,7 @@ def regrid(q: Data, levels: int | ArrayLike) -> xr.DataArray:
     dtype = np.dtype(np.float32 if array.dtype == np.float32 else np.float64)
     data = array.data
     if array.chunks is None:
-        check_result(*array.shape[:2], len(new))
+        check_result(array.shape[0], array.shape[1], len(new))
         values = _interpolate(data, old, new, dtype)
     else:
         room = max(1, 4 * CHUNK_BYTES // (8 * array.shape[1] * len(new)))

@@ -225,6 +225,10 @@ class _Packing:
             number -= wrap
         return number * self.scale + self.offset
 
+    def marked(self, number: float) -> float:
+        """The value of a mark for no reading. One with a fraction is no stored integer."""
+        return number if self.stored.kind in "iu" and number % 1 else self.unpacked(number)
+
     def meant(self, number: np.number) -> float:
         """The value of an end of the valid range. A float beside packed integers is unpacked."""
         is_value = self.stored.kind in "iu" and number.dtype.kind == "f" and self.is_scaled
@@ -293,7 +297,12 @@ def screened(
         variable = decoded.variables[""]
     attrs, encoding, packing = variable.attrs, variable.encoding, _Packing.of(variable)
     # xarray misses a mark of the other sign, and one that is given more precisely than stored.
-    missing = [packing.unpacked(float(n)) for n in _numbers(encoding, "missing_value") if n == n]
+    missing = [packing.marked(float(n)) for n in _numbers(encoding, "missing_value") if n == n]
+    if packing.unsigned and encoding["_Unsigned"] != "true":  # It also knows only this spelling.
+        values = variable.astype(np.float64)
+        is_wrapped = (values - packing.offset) / packing.scale < -0.5
+        step = 256**packing.stored.itemsize * packing.scale
+        variable = variable.copy(data=(values + step * is_wrapped).data)
     marks = [*marks, *_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value"), *missing]
     ranges = [packing.around(m) for m in marks if packing.is_scaled and np.isfinite(m)]
     default = _DEFAULT_FILLS.get(packing.stored.str[1:])

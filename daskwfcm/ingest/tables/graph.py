@@ -211,8 +211,8 @@ class _Cutter:
 def _read_again(batch: Batch, cutter: _Cutter, at: int, seen: tuple[int, int]) -> list[Readings]:
     texts = _texts(batch)
     if texts and (kept := cutter.reader.shelf.take(str(at), last=cutter.last)) is not None:
-        for piece in texts:  # A file that has been rewritten is the same error as without a shelf.
-            piece.span.require_unchanged(piece.file, piece.kind)
+        for text in texts:  # A file that has been rewritten is the same error as without a shelf.
+            text.span.require_unchanged(text.file, text.kind)
         return kept
     found, rows, checksum = [], 0, 0
     for piece, label in batch:

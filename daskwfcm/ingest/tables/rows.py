@@ -401,8 +401,17 @@ def _key(raw: Raw, name: Column, as_text: bool) -> pa.Array:
         return column.cast(TEXT)
     if kinds.is_integer(column.type) and column.type != pa.uint64():
         return column.cast(pa.int64())
-    if kinds.is_timestamp(column.type) or kinds.is_date(column.type):
-        return pa.array(to_numpy(column).astype("M8[us]"))
-    if kinds.is_duration(column.type):
-        return pa.array(to_numpy(column).astype("m8[us]"))
+    if (
+        kinds.is_timestamp(column.type)
+        or kinds.is_date(column.type)
+        or kinds.is_duration(column.type)
+    ):
+        given = to_numpy(column)
+        rounded = pa.array(given.astype(f"{given.dtype.kind}8[us]"))
+        if "ns" in given.dtype.name and len(rounded.unique()) < len(column.unique()):
+            raise InputError(
+                f"{raw.source}: some keys in {name!r} differ by less than a microsecond, and would "
+                "become one object. Convert the column to integers."
+            )
+        return rounded
     return column if column.type in (pa.float64(), pa.uint64(), pa.bool_()) else column.cast(TEXT)

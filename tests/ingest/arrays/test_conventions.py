@@ -98,3 +98,19 @@ def test_variables_come_in_the_order_asked(asked, tmp_path):
     q = dw.from_samples(tmp_path, variables=asked, levels=1)
     assert q["variable"].values.tolist() == [name[0] for name in asked]
     assert q.values[0, :, 0].tolist() == [{"a": 1, "b": 2}[name[-1]] for name in asked]
+
+
+@pytest.mark.parametrize(
+    ("stored", "attrs", "expected"),
+    [
+        ([-2, 1, -3], {"_Unsigned": "True"}, [1, 65534]),
+        ([-1, 2, -4], {"_Unsigned": "True", "scale_factor": 0.5, "missing_value": -1}, [1, 32766]),
+        ([-9999, -1000, 5], {"scale_factor": 0.1, "missing_value": -999.9}, [-100, 0.5]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::daskwfcm.errors.DataWarning")
+def test_packing_that_xarray_takes_too_literally(stored, attrs, expected, tmp_path):
+    xr.Dataset({"v": (("s", "time"), np.array([stored], "i2"))}).to_netcdf(tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc", "a") as file:
+        file["v"].setncatts(attrs)
+    np.testing.assert_allclose(dw.from_samples(tmp_path / "a.nc", levels=[0, 1])[0, 0], expected)

@@ -245,3 +245,9 @@ def test_a_name_that_suggests_a_difference_takes_no_offset_on_a_guess():
         dw.from_table(log, "id", "anomaly", units="anomaly=degC")
     q = dw.from_table(log, "id", "anomaly", units="anomaly=delta_degC", levels=1)
     assert q.values.item() == pytest.approx(5)
+
+
+@pytest.mark.parametrize("kind", ["M8[ns]", "m8[ns]"])
+def test_keys_within_a_microsecond_are_not_merged(kind):
+    with pytest.raises(dw.InputError, match="less than a microsecond"):
+        dw.from_table(pd.DataFrame({"id": np.array([1, 2], kind), "x": 1.0}), "id", "x")
