@@ -51,6 +51,13 @@ def test_numbers_are_read_as_the_file_spells_them(q, tmp_path, content, expected
     np.testing.assert_array_equal(dw.attach(q, tmp_path / "a.csv")["kW"][:4:2], expected)
 
 
+def test_one_word_among_measures_brings_a_warning(q, tmp_path):
+    rows = [f"{id},2024-03-0{day},1.5" for id in ("007", "NA") for day in (1, 2)]
+    (tmp_path / "a.csv").write_text("\n".join(["id,time,kW", *rows]) + " or so")
+    with pytest.warns(dw.DataWarning, match="'1.5 or so' is no number"):
+        assert dw.attach(q, tmp_path / "a.csv")["kW"].values[0] == "1.5"
+
+
 def test_a_number_in_doubt_stays_text(q, tmp_path):
     (tmp_path / "a.csv").write_text("id;kW\n007;1,250\nNA;7\n")
     with pytest.warns(dw.DataWarning, match="'1,250' may have a decimal mark"):

@@ -106,7 +106,7 @@ def _rows(lines: list[str], head: Head, delimiter: str, file: File) -> Iterator[
     )
 
 
-def _as_numbers(column: pd.Series) -> dict[str, np.ndarray]:
+def _as_numbers(column: pd.Series, where: str) -> dict[str, np.ndarray]:
     """The column's numbers under each decimal mark that fits all it says. ``007`` is a code."""
     if pd.api.types.infer_dtype(column) != "string":
         return {}
@@ -114,13 +114,20 @@ def _as_numbers(column: pd.Series) -> dict[str, np.ndarray]:
     said = ~is_among(texts, NA_WORDS)
     if not said.any() or matches(texts, r"0\d.*").any():
         return {}
-    readings = zip(".,", numbers_under_any_mark(texts), strict=True)
-    return {mark: own for mark, own in readings if (np.abs(own[said]) < 2**53).all()}
+    readings = dict(zip(".,", numbers_under_any_mark(texts), strict=True))
+    misfits = {mark: said & ~(np.abs(own) < 2**53) for mark, own in readings.items()}
+    fewest = min(misfits.values(), key=np.count_nonzero)
+    if 0 < 4 * fewest.sum() <= said.sum() and matches(texts, r"-?\d+[.,]\d+").any():
+        warn(
+            f"The column {column.name!r} of {where} is kept as text, since "
+            f"{column.iloc[int(fewest.argmax())][:60]!r} is no number. Correct it to get numbers."
+        )
+    return {mark: own for mark, own in readings.items() if not misfits[mark].any()}
 
 
 def with_numbers(frame: pd.DataFrame, delimiter: str | None, where: str) -> pd.DataFrame:
     """Columns of text that hold only numbers become numbers. Others settle what 1,234 means."""
-    readings = {name: found for name in frame if (found := _as_numbers(frame[name]))}
+    readings = {name: found for name in frame if (found := _as_numbers(frame[name], where))}
     shown = {mark for found in readings.values() if len(found) == 1 for mark in found}
     frame = frame.copy()
     for name, found in readings.items():
