@@ -19,6 +19,7 @@ from pathlib import Path
 
 import dask.array as da
 import limit
+import waiting
 import workloads
 import zarr
 from measuring import (
@@ -170,6 +171,7 @@ def codecs(scratch):
 
 
 SECTIONS = {
+    "waiting": waiting.first_answers,
     "limit": limit.against_the_limit,
     "kernel": limit.in_memory,
     "ingest": limit.against_duckdb,

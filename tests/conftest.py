@@ -50,3 +50,12 @@ def cluster():
 def client(cluster):
     with Client(cluster) as connected:
         yield connected
+
+
+@pytest.fixture(scope="module", params=["in NumPy", "compiled"])
+def either_kernel(request):
+    """Small blocks never reach the compiled loops, unless no block counts as small."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "compiled":
+            patch.setattr("daskwfcm.kernel.plain.MOST_OBJECTS", -1)
+        yield

@@ -1,5 +1,7 @@
 """The ``daskwfcm`` command."""
 
+import atexit
+import gc
 import logging
 import warnings
 from importlib import import_module
@@ -65,6 +67,9 @@ def main(verbose: bool) -> None:
       daskwfcm cluster logs/*.csv --object station --variables PM10,O3 \\
           --time time --window 1D -o out
     """
+    # Imports make many objects that live to the end, and looking through them all takes a second.
+    gc.set_threshold(*gc.get_threshold()[:2], 200)
+    atexit.register(gc.freeze)
     if verbose:
         logging.basicConfig(format="%(asctime)s %(message)s")
         logging.getLogger("daskwfcm").setLevel(logging.INFO)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import click
 
 from daskwfcm.cli.common import Command, echo_table, list_option, stack
-from daskwfcm.literals import Algorithm, Constraint, Missing, Reference, Weighting
+from daskwfcm.literals import Algorithm, Constraint, Missing, Reference, Seeding, Weighting
 
 if TYPE_CHECKING:  # these are slow to import, and ``--help`` needs none of them
     import xarray as xr
@@ -147,9 +147,8 @@ def model_options(
 def resolve_init(init: str, storage_options: dict[str, Any] | None) -> "str | WassersteinFCM":
     """The name of a way to start, or the model in the store that ``init`` names."""
     from daskwfcm.estimator import load
-    from daskwfcm.solver.restarts import SEEDERS
 
-    return init if init in SEEDERS else load(init, storage_options=storage_options)
+    return init if init in get_args(Seeding) else load(init, storage_options=storage_options)
 
 
 def named(model: "WassersteinFCM", names: list[str] | None) -> "WassersteinFCM":

@@ -103,16 +103,8 @@ def _candidates(name: str, given: Any) -> list[Any]:
 
 def _evidence(solved: SolvedProblem, model: FittedModel, indices: dict[str, float]) -> Evidence:
     silhouette, explained = np.nan_to_num([indices["fuzzy_silhouette"], indices["qpi"]]).tolist()
-    relevance, groups = model.relevance.values, model.groups or 1
-    return Evidence(
-        solved.problem,
-        solved.descent.solution,
-        relevance,
-        groups,
-        silhouette,
-        explained,
-        model.n_objects,
-    )
+    solution, groups = solved.descent.solution, model.groups or 1
+    return Evidence(solved.problem, solution, groups, silhouette, explained, model.n_objects)
 
 
 def sweep(

@@ -7,7 +7,7 @@ import numpy as np
 from daskwfcm.fit.options import AUTO, Choices, Options
 from daskwfcm.fit.setting import Setting
 from daskwfcm.solver import tails, tuning
-from daskwfcm.solver.collapse import collapse_threshold, safe_m
+from daskwfcm.solver.collapse import safe_m
 from daskwfcm.solver.pilots import Pilots
 from daskwfcm.solver.restarts import SearchOptions
 from daskwfcm.solver.shortlist import Entry, alternatives, shortlist
@@ -95,8 +95,10 @@ class Chooser:
         natural = self._pilots_of(setting, "variable")
         if not natural.problem.variance[:, 0].any():
             return "variable", "No mean varies, so there is only shape to weigh."
-        joint = self._pilots_of(setting, "joint").recommended(self._counts)
-        before, after = natural.at(joint.n_clusters).relevance[:, 1], joint.relevance[:, 1]
+        apart = self._pilots_of(setting, "joint")
+        joint, usual = apart.recommended(self._counts), natural.recommended(self._counts)
+        before = natural.relevance(natural.at(joint.n_clusters))[:, 1]
+        after = apart.relevance(joint)[:, 1]
         p = int(np.argmax(after - before))
         name = setting.quantiles.variables[p]
         if after[p] - before[p] <= tuning.HIDDEN_SHAPE:
@@ -104,7 +106,7 @@ class Chooser:
             if (
                 same >= tuning.NEARLY_ALL
                 and after.max() > tuning.HIDDEN_SHAPE
-                and natural.recommended(self._counts).n_clusters == joint.n_clusters
+                and usual.n_clusters == joint.n_clusters
             ):
                 return "joint", (
                     f"Both weightings find the same clusters, for {same:.0%} of the objects. "
@@ -119,7 +121,7 @@ class Chooser:
             f"Weighing location and shape apart explains {after[p]:.0%} of the shape of {name}, "
             f"against {before[p]:.0%} in their natural proportion"
         )
-        groups = natural.recommended(self._counts).groups
+        groups = usual.groups
         if groups > 1 and groups >= joint.groups:
             return "variable", (
                 f"{shown}. But it finds no more than the {groups} groups that gaps already part."
@@ -137,8 +139,7 @@ class Chooser:
         )
 
     def _m(self, weighting: str) -> tuple[float, str]:
-        problem = self._pilots_of(self.setting, weighting).problem
-        threshold = collapse_threshold(problem, self.setting.sample)
+        threshold = self._pilots_of(self.setting, weighting).threshold
         if np.isinf(threshold):
             why = "One direction dominates the data, so the clusters collapse at no m."
         else:

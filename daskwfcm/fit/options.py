@@ -14,10 +14,10 @@ from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.errors import InputError, listing
 from daskwfcm.fit.model import FittedModel
 from daskwfcm.kernel.screening import screen
-from daskwfcm.literals import Algorithm, Constraint, Missing, Weighting
+from daskwfcm.literals import Algorithm, Constraint, Missing, Seeding, Weighting
 from daskwfcm.method.compression import Compression
 from daskwfcm.solver.problem import Solution
-from daskwfcm.solver.restarts import SEEDERS, SearchOptions
+from daskwfcm.solver.restarts import SearchOptions
 from daskwfcm.solver.shortlist import Entry
 
 Parameters: TypeAlias = Mapping[str, Any]  # the estimator's, as the user gave them
@@ -159,9 +159,10 @@ def _checked_init(given: Parameters, data: Quantiles) -> str | GivenPrototypes:
     init = given["init"]
     if not isinstance(init, str):
         return GivenPrototypes.checked(init, given, data)
-    if init not in SEEDERS:
+    if init not in get_args(Seeding):
         raise InputError(
-            f"init={init!r} is not known. Give {listing(SEEDERS)}, prototypes, or a fitted model."
+            f"init={init!r} is not known. Give {listing(get_args(Seeding))}, prototypes, or a "
+            "fitted model."
         )
     return init
 

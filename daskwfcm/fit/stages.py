@@ -19,7 +19,6 @@ from daskwfcm.fit.setting import Setting
 from daskwfcm.kernel.fused import Kernel, embed
 from daskwfcm.kernel.sums import Sums
 from daskwfcm.method.compression import Compression
-from daskwfcm.solver import tuning
 from daskwfcm.solver.chance import constant_locations
 from daskwfcm.solver.descent import Descent
 from daskwfcm.solver.outliers import automatic_noise
@@ -163,7 +162,7 @@ def fit_all(
         raw = replace(raw, constant=np.outer(fixed, [True, False]))
         setting, choices = _settle(raw, options, so_far, progress)
         so_far.choices = choices[0]
-        progress.stage("Restarts", len(options) * (2 * tuning.SWAP_ROUNDS + 1), unit="round")
+        progress.stage("Restarts", 2 * len(options), unit="round")
         solvers = [
             _solver(setting, each, chosen, so_far, progress.advance)
             for each, chosen in zip(options, choices, strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 from daskwfcm.kernel.compiling import compiled, linked
 from daskwfcm.kernel.elementary import log2
 from daskwfcm.kernel.fused import read_only
+from daskwfcm.kernel.plain import is_small
 from daskwfcm.kernel.simd import LANES, fma, if_less, load, prefetch, splat, sqrt, store, zeros
 from daskwfcm.method.compression import Compression
 
@@ -60,6 +61,8 @@ def compress(
         return values
     narrow = keep_float32 and values.dtype == np.float32
     dtype, loop = (np.float32, _compress_single) if narrow else (np.float64, _compress_double)
+    if is_small(values):
+        return compression.apply(values).astype(dtype, copy=False)
     _, variables, levels = values.shape
     rows = LANES // math.gcd(LANES, variables * levels)  # so many fill whole vectors
     rows *= -(-_STRETCH // (rows * variables * levels))

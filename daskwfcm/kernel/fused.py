@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from daskwfcm.kernel import loops, one_group
+from daskwfcm.kernel.plain import Measured, is_small
 from daskwfcm.kernel.simd import COLUMNS, LANES, aligned_zeros
 from daskwfcm.kernel.sums import Sums
 from daskwfcm.method.distances import component_squares
@@ -46,6 +47,9 @@ def _whole_tiles(values: np.ndarray, dtype: DTypeLike) -> Iterator[tuple[slice, 
 def embed(quadrature: Quadrature, values: np.ndarray) -> np.ndarray:
     """Embedded rows (..., Q + 1) of quantiles (..., Q); not finite for a missing cell."""
     _check_levels(quadrature, values)
+    if is_small(values):
+        with np.errstate(invalid="ignore", over="ignore"):
+            return quadrature.embed(np.ascontiguousarray(values, np.float64))
     cells = values.reshape(-1, values.shape[-1])
     out = np.empty((len(cells), cells.shape[1] + 1))
     for rows, source in _whole_tiles(cells, np.float64):
@@ -121,6 +125,9 @@ class Kernel:
         masses: np.ndarray | None = None,
     ) -> Sums:
         """Moments around the prototypes. ``masses`` (n, c) stands in for u^m."""
+        self._check(values, sample_weights, masses)
+        if is_small(values, len(self.centers)):
+            return self.sums_of_embedded(embed(self.quadrature, values), sample_weights, masses)
         if self.float32_products and values.dtype == np.float32 and not self._underflows():
             with np.errstate(all="ignore"):
                 sums = self._sums(values, sample_weights, masses, np.float32)
@@ -128,12 +135,45 @@ class Kernel:
                 return sums
         return self._sums(values, sample_weights, masses, np.float64)
 
+    def sums_of_embedded(
+        self,
+        objects: np.ndarray,
+        sample_weights: np.ndarray | None,
+        masses: np.ndarray | None = None,
+    ) -> Sums:
+        """``sums`` of a small block that is embedded already."""
+        measured = Measured.of(objects, self.centers, self.counted, self.partial)
+        if masses is not None:
+            masses = np.pad(masses, [(0, 0), (0, 1)])
+            return measured.sums(self.centers, 0 * masses, masses, sample_weights)
+        shares = measured.assign(self.metric, self.m, self.noise)[1]
+        return measured.sums(self.centers, shares, shares**self.m, sample_weights)
+
     def assign(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Distances (n, c) and memberships (n, c + 1), noise last; NaN for objects left out."""
+        self._check(values, None, None)
+        if is_small(values, len(self.centers)):
+            objects = embed(self.quadrature, values)
+            measured = Measured.of(objects, self.centers, self.counted, self.partial)
+            return measured.assign(self.metric, self.m, self.noise)
         distances = np.full((len(values), len(self.centers)), np.nan)
         memberships = np.full((len(values), len(self.centers) + 1), np.nan)
         self._walk(values, None, None, np.float64, distances, memberships)
         return distances, memberships
+
+    def _check(
+        self, values: np.ndarray, sample_weights: np.ndarray | None, masses: np.ndarray | None
+    ) -> None:
+        clusters, variables, features = self.centers.shape
+        _check_levels(self.quadrature, values)
+        # The loops do not check bounds, so every shape is checked here.
+        if (
+            values.shape[1:] != (variables, features - 1)
+            or self.metric.shape != (clusters, variables, 2)
+            or (sample_weights is not None and sample_weights.shape != (len(values),))
+            or (masses is not None and masses.shape != (len(values), clusters))
+        ):
+            raise ValueError(f"A block {values.shape} does not fit prototypes {self.centers.shape}")
 
     def _underflows(self) -> bool:
         """Whether some variable's units are too small to be squared in float32."""
@@ -175,15 +215,6 @@ class Kernel:
         memberships: np.ndarray,
     ) -> tuple[loops.Totals, np.ndarray]:
         clusters, variables, features = self.centers.shape
-        _check_levels(self.quadrature, values)
-        # The loops do not check bounds, so every shape is checked here.
-        if (
-            values.shape[1:] != (variables, features - 1)
-            or self.metric.shape != (clusters, variables, 2)
-            or (sample_weights is not None and sample_weights.shape != (len(values),))
-            or (masses is not None and masses.shape != (len(values), clusters))
-        ):
-            raise ValueError(f"A block {values.shape} does not fit prototypes {self.centers.shape}")
         # Raw quantiles are summed less a shift, so that a large offset costs no digits. The shift
         # is the point nearest zero in the span of the locations, so no cluster's values grow.
         locations = self.centers[..., -1]
@@ -269,6 +300,6 @@ def moments(
             rows = values[(heft * present[:, None]).argmax(axis=0), p]
             origins[:, p] = embed(quadrature, rows) if present.any() else 0.0
         origins[~np.isfinite(origins).all(axis=2)] = 0.0
-    if alone:
+    if alone and not is_small(values):
         return _moments_of_all(quadrature, values, heft[:, 0], origins)
     return Kernel.unweighted(quadrature, origins, partial=True).sums(values, sample_weights, masses)

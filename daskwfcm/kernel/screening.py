@@ -4,6 +4,7 @@ import numpy as np
 
 from daskwfcm.kernel.compiling import compiled, linked
 from daskwfcm.kernel.fused import read_only
+from daskwfcm.kernel.plain import is_small
 
 SOUND, MISSING, INFINITE, DECREASING = range(4)
 # Larger values, and smaller units, would take squares and sample_weights out of float64's range.
@@ -100,9 +101,23 @@ def _extremes_double(values: np.ndarray, usable: np.ndarray, who: np.ndarray) ->
     _extremes(values, usable, who)
 
 
+def _screen_small(values: np.ndarray, rounding: float) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        size, span = (
+            np.abs(values[..., [0, -1]]).max(axis=-1),
+            np.abs(values[..., -1] - values[..., 0]),
+        )
+        falls = (np.maximum.accumulate(values, axis=-1) - values).max(axis=-1)
+        is_falling = falls > np.maximum(4 * rounding * size, 1e-7 * span)
+    faults = [(np.abs(values) > LARGEST).any(axis=-1), np.isnan(values).any(axis=-1), is_falling]
+    return np.select(faults, [INFINITE, MISSING, DECREASING], SOUND).astype(np.uint8)
+
+
 def screen(values: np.ndarray) -> np.ndarray:
     """(n, P) what is wrong with each cell, if anything."""
     flags, rounding = np.zeros(values.shape[:2], np.uint8), rounding_of(values.dtype)
+    if is_small(values):
+        return _screen_small(values.astype(np.float64), rounding)
     if values.dtype == np.float32:
         _screen_single(read_only(values, np.float32), rounding, flags)
     else:

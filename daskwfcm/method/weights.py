@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-CLUSTERS, VARIABLES, COMPONENTS = 0, 1, 2
+CLUSTERS, VARIABLES, COMPONENTS = -3, -2, -1
 
 # weighting: (the axes that dispersions are pooled over, the axes of one constraint group)
 WEIGHTINGS: dict[str, tuple[tuple[int, ...], tuple[int, ...]]] = {
@@ -30,7 +30,7 @@ WEIGHTINGS: dict[str, tuple[tuple[int, ...], tuple[int, ...]]] = {
 
 @dataclass(frozen=True)
 class WeightRule:
-    """How weights are learned. Arrays are (cluster, variable, component)."""
+    """How weights are learned. Arrays are (..., cluster, variable, component)."""
 
     weighting: str
     constraint: str

@@ -157,12 +157,3 @@ def indices_from(
         "fuzzy_silhouette": _ratio(*silhouette) if (found.crisp.mass > 0).sum() > 1 else np.nan,
         "qpi": 1 - _ratio(within, (metric * total).sum()),
     }
-
-
-def indices_in_memory(
-    kernel: Kernel, scale: np.ndarray, values: np.ndarray, sample_weights: np.ndarray
-) -> dict[str, float]:
-    """The indices of a few objects that are already checked and compressed."""
-    found = _index_sums(values, sample_weights, kernel)
-    silhouette = np.array(_silhouette(values, sample_weights, kernel, found.crisp))
-    return indices_from(kernel, scale, found, silhouette)

@@ -10,19 +10,19 @@ import numpy as np
 
 from daskwfcm.method.distances import per_feature
 from daskwfcm.solver import tuning
-from daskwfcm.solver.problem import Problem
-from daskwfcm.solver.sample import Sample
+from daskwfcm.solver.problem import Solution
+from daskwfcm.solver.scouts import Scouts
 
 
-def collapse_threshold(problem: Problem, sample: Sample) -> float:
+def collapse_threshold(scouts: Scouts) -> float:
     """The threshold under the weights of the total dispersion, which a collapse would learn."""
-    few = sample.thinned(tuning.OBJECTS_FOR_DIRECTIONS)
-    objects = problem.quadrature.embed(few.values) - problem.barycenter
-    factors = per_feature(problem.metric(problem.neutral_weights[0]), objects.shape[-1])
-    y = np.nan_to_num(objects * np.sqrt(factors)).reshape(len(few), -1)
-    lengths = np.linalg.norm(y, axis=1, keepdims=True)
-    directions = np.divide(y, lengths, out=np.zeros_like(y), where=lengths > 0)
-    rows = directions * np.sqrt(few.sample_weights / few.sample_weights.sum())[:, None]
+    points, weights = scouts.points, scouts.sample_weights * scouts.ordinary
+    inner, shape = points.basis.inner, points.coordinates.shape
+    middle = Solution(np.zeros((1, 1, *shape[1:])), inner.neutral_weights[None])
+    squares = points.distances(points.terms(middle))[0, 0]
+    factors = per_feature(inner.metric(inner.neutral_weights[0]), shape[2])
+    y = (points.coordinates * np.sqrt(factors)).reshape(shape[0], -1)
+    rows = y * np.sqrt(weights / weights.sum() / np.where(squares > 0, squares, np.inf))[:, None]
     # Both products have the same eigenvalues, so the smaller one serves.
     top = float(
         np.linalg.eigvalsh(rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows)[-1]

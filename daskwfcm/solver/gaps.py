@@ -6,15 +6,14 @@ neighbouring clusters, objects are counted in windows along a tube from one to t
 cloud, no window on the way holds far fewer than the sparser end does.
 """
 
-import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from daskwfcm.kernel.fused import Kernel
 from daskwfcm.method.distances import component_squares
-from daskwfcm.method.prototypes import barycenters
 from daskwfcm.solver import tuning
+from daskwfcm.solver.points import Basis, Points
 from daskwfcm.solver.problem import Problem, Solution
 from daskwfcm.solver.sample import Sample, weighted_quantile
 
@@ -26,22 +25,24 @@ class _Geometry:
     labels: np.ndarray  # (n,)
     sample_weights: np.ndarray  # (n,)
     present: np.ndarray  # (n, P)
-    to_centers: np.ndarray  # (n, c) squared distances over the variables that are present
+    to_centers: np.ndarray  # (c, n) squared distances over the variables that are present
     between: np.ndarray  # (c, c, P) squared distances of the centers, by variable
 
-    def without_own_pull(self, cluster: int) -> np.ndarray:
-        """(n,) squared distances to the center that the cluster would have without each object.
+    @cached_property
+    def without_own_pull(self) -> np.ndarray:
+        """(c, n) squared distances to the center that a cluster would have without each object.
 
         In many dimensions every member pulls its center towards itself, which would fake a gap.
         """
-        own = self.sample_weights * (self.labels == cluster)
-        return self.to_centers[:, cluster] * (own.sum() / np.maximum(own.sum() - own, own)) ** 2
+        own = self.sample_weights * (self.labels == np.arange(len(self.to_centers))[:, None])
+        total = own.sum(axis=1, keepdims=True)
+        return np.asarray(self.to_centers * (total / np.maximum(total - own, own)) ** 2)
 
     def parted(self, a: int, b: int) -> bool:
         length = self.present @ self.between[a, b]
         # An object tells where it lies only if it has most of the variables that differ.
         telling = length > self.between[a, b].sum() / 2
-        members = telling & np.isin(self.labels, (a, b))
+        members = telling & ((self.labels == a) | (self.labels == b))
         if not members.any():
             return False
         length = np.where(telling, length, 1.0)
@@ -50,13 +51,13 @@ class _Geometry:
             """The projection on the line, from 0 at a to 1 at b."""
             return 0.5 + (to_a - to_b) / (2 * length)
 
-        to_a, to_b = self.to_centers[:, a], self.to_centers[:, b]
+        to_a, to_b = self.to_centers[[a, b]]
         aside = to_a / length - place(to_a, to_b) ** 2  # squared, in lengths of the line
         radius = weighted_quantile(
             aside[members], self.sample_weights[members], tuning.TUBE_COVERAGE
         )
         last = tuning.GAP_WINDOWS - 1
-        window = np.round(last * place(self.without_own_pull(a), self.without_own_pull(b)))
+        window = np.round(last * place(*self.without_own_pull[[a, b]]))
         inside = telling & (aside <= max(radius, tuning.THINNEST_TUBE))
         inside &= (window >= 0) & (window <= last)
         counts, variances = (
@@ -76,35 +77,38 @@ class _Geometry:
 
 def _neighbours(apart: np.ndarray) -> list[tuple[int, int]]:
     """The pairs of centers with no third one inside the sphere that they span."""
-    pairs = itertools.combinations(range(len(apart)), 2)
-    return [(a, b) for a, b in pairs if (apart[a] + apart[b]).min() >= apart[a, b]]
+    detours = np.stack([(row[:, None] + apart).min(axis=0) for row in apart])
+    return [(a, b) for a, b in np.argwhere(np.triu(detours >= apart, 1)).tolist()]
 
 
 def count_groups(problem: Problem, sample: Sample, solution: Solution) -> int:
-    """How many groups the clusters form, when neighbours with no gap between them are joined.
-
-    Clusters that are too small to show a gap are not counted, and neither do they bridge one.
-    """
+    """How many groups the clusters form, when neighbours with no gap between them are joined."""
     few = sample.thinned(tuning.OBJECTS_FOR_GAPS)
-    labels = few.labels(problem, solution)
+    points = Points.of(Basis.whole(problem), few)
+    return groups_among(points, few.sample_weights, few.labels(problem, solution), solution.weights)
+
+
+def groups_among(
+    points: Points, sample_weights: np.ndarray, labels: np.ndarray, weights: np.ndarray
+) -> int:
+    """Clusters that are too small to show a gap are not counted, and neither do they bridge one."""
     large = np.flatnonzero(np.bincount(labels[labels >= 0], minlength=1) >= tuning.LEAST_GROUP)
     if len(large) < 2:
         return 1
-    sample_weights = few.sample_weights / few.sample_weights.max()
-    objects = problem.quadrature.embed(few.values)
-    centers = barycenters(objects, sample_weights[:, None] * (labels[:, None] == large))
-    metric = problem.metric(solution.weights[large]).mean(axis=0)
-    present = np.isfinite(objects[..., -1])
-    kernel = Kernel(problem.quadrature, centers, np.stack([metric] * len(large)), partial=True)
-    # The kernel stretches a distance over some variables to the size of one over all. Undo that.
-    seen = (present & kernel.counted).sum(axis=1) / kernel.counted.sum()
-    to_centers = np.nan_to_num(kernel.assign(few.values)[0]) * seen[:, None]
+    sample_weights, members = sample_weights / sample_weights.max(), labels == large[:, None]
+    centers = points.sums(((members * sample_weights) @ points.table.T)[None]).means()[0]
+    inner = points.basis.inner
+    metric = inner.metric(weights[large]).mean(axis=0)
+    shared = Solution.of(centers, (metric * inner.scale[:, None] ** 2) ** (1 / inner.rule.power))
+    terms = points.terms(Solution(shared.centers[None], shared.weights[None]))
     geometry = _Geometry(
-        np.where(np.isin(labels, large), np.searchsorted(large, labels), -1),
+        np.where(members.any(axis=0), np.searchsorted(large, labels), -1),
         sample_weights,
-        present,
-        to_centers,
-        (component_squares(centers[:, None] - centers) * metric).sum(axis=-1),
+        points.present,
+        points.distances(terms)[0].clip(0),
+        np.stack(
+            [(component_squares(center - centers) * metric).sum(axis=-1) for center in centers]
+        ),
     )
     groups = np.arange(len(large))
     for a, b in _neighbours(geometry.between.sum(axis=-1)):

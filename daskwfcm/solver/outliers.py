@@ -35,9 +35,7 @@ def find_ordinary(quadrature: Quadrature, sample: Sample, rounding: float) -> np
 def automatic_noise(problem: Problem, sample: Sample, options: SearchOptions) -> float:
     """A multiple of the squared distance within which a pilot fit holds most ordinary objects."""
     ordinary = sample.take(np.flatnonzero(sample.ordinary))
-    pilots = (
-        ordinary.score(problem, each.solution) for each in explore(problem, ordinary, options)
-    )
+    pilots = (ordinary.score(problem, each) for each in explore(problem, ordinary, options))
     best = min(pilots, key=lambda pilot: pilot.objective)
     nearest = ordinary.distances(problem, best.solution).min(axis=1)
     usual = float(weighted_quantile(nearest, ordinary.sample_weights, tuning.NOISE_COVERAGE))

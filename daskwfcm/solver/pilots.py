@@ -4,11 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from daskwfcm.reductions.index_sums import indices_in_memory
-from daskwfcm.solver import restarts, seeding, tuning
-from daskwfcm.solver.gaps import count_groups
-from daskwfcm.solver.problem import Problem
+from daskwfcm.method.distances import component_squares, per_feature
+from daskwfcm.solver import restarts, tuning
+from daskwfcm.solver.collapse import collapse_threshold
+from daskwfcm.solver.gaps import groups_among
+from daskwfcm.solver.points import Points
+from daskwfcm.solver.problem import Problem, Solution
 from daskwfcm.solver.sample import Sample
+from daskwfcm.solver.scouts import Runs
 from daskwfcm.solver.shortlist import Evidence, nominate
 
 
@@ -27,50 +30,91 @@ class Pilots:
         chances = ordinary.chances(self.problem, tuning.OBJECTS_FOR_PILOTS)
         self._rng = np.random.default_rng([self.options.seed, restarts.PILOTS])
         self._part = ordinary.draw(chances, self._rng)
+        self._scouts = self._for_gaps = restarts.scouts_on(self.problem, self._part, self.options)
+        if len(self._part) < len(ordinary):
+            few = self.sample.thinned(tuning.OBJECTS_FOR_GAPS)
+            points = Points.of(self._scouts.points.basis, few)
+            self._for_gaps = replace(self._scouts, points=points, sample_weights=few.sample_weights)
+        self.threshold = collapse_threshold(self._scouts)
 
-    def at(self, n_clusters: int) -> Evidence:
-        if n_clusters not in self.fitted:
-            self.fitted[n_clusters] = self._fit(replace(self.problem, n_clusters=n_clusters, m=1.0))
-            self.options.after_round()
-        return self.fitted[n_clusters]
-
-    def _fit(self, problem: Problem) -> Evidence:
-        """A full search or, where one cluster fewer is known, a short one that builds on that."""
-        part, options = self._part, replace(self.options, after_round=lambda: None)
-        fewer = self.fitted.get(problem.n_clusters - 1)
-        if fewer is not None:
-            options = replace(options, n_init=min(options.n_init, tuning.PILOT_STARTS))
-        seeds = restarts.starts(problem, part, options)
-        if fewer is not None:
-            seeds.append(seeding.one_more(problem, part, fewer.solution, self._rng))
-        best = restarts.hard_leaders(problem, part, seeds, options)[0]
-        kernel = problem.kernel(best.solution)
-        indices = indices_in_memory(kernel, problem.scale, part.values, part.sample_weights)
-        return Evidence(
-            problem,
-            best.solution,
-            problem.relevance(best.current.sums),
-            count_groups(problem, self.sample, best.solution),
-            float(np.nan_to_num(indices["fuzzy_silhouette"])),
-            float(np.nan_to_num(indices["qpi"])),
-            len(self.sample),
+    def _fit(self, counts: np.ndarray) -> None:
+        """Fit these numbers of clusters together. Each also starts from the best of one fewer."""
+        scouts, rng, basis = self._scouts, self._rng, self._scouts.points.basis
+        starts = self.options.n_init
+        starts = min(starts, tuning.PILOT_STARTS) if len(counts) > 1 else starts
+        seeds = scouts.seeds(np.zeros(starts, int), counts.max(), rng)
+        wanted = np.repeat(counts, starts)
+        seeds = replace(
+            seeds[np.tile(np.arange(starts), len(counts))], counts=wanted, rivalry=wanted
         )
+        runs = restarts.hard_runs(scouts, seeds, self.threshold)
+        best = runs.best()
+        if len(fewer := best[np.isin(best.counts + 1, counts)]):
+            more = scouts.one_more(fewer, rng)
+            runs += scouts.descend(replace(more, rivalry=more.counts), 1.0, runs)
+        if starts > 1:
+            runs = restarts.improve(scouts, runs, 1.0, starts, rng, patient=False)
+        best = runs.best()
+        labels = self._for_gaps.ranks(best)[0]
+        for run, (silhouette, explained) in enumerate(self._indices(best).tolist()):
+            solution, count = best.solution(run), int(best.counts[run])
+            few = self._for_gaps
+            self.fitted[count] = Evidence(
+                replace(self.problem, n_clusters=count, m=1.0),
+                basis.lifted(solution),
+                groups_among(few.points, few.sample_weights, labels[run], solution.weights),
+                silhouette,
+                explained,
+                len(self.sample),
+            )
+            self.options.after_round()
+
+    def _indices(self, runs: Runs) -> np.ndarray:
+        """(S, 2) the silhouette and the share explained, as ``validity`` has them for m = 1."""
+        scouts, inner = self._scouts, self._scouts.points.basis.inner
+        sums, metric = scouts.points.sums(scouts.totals(runs, 1.0)[0]), inner.metric(runs.weights)
+        means, weights = sums.means(), scouts.sample_weights
+        pull = per_feature(metric, means.shape[-1]) * sums.cell_mass[..., None]
+        overall = (pull * means).sum(axis=1) / pull.sum(axis=1).clip(tuning.TINY)
+        between = sums.cell_mass[..., None] * component_squares(means - overall[:, None])
+        between, within = ((metric * x).sum(axis=(1, 2, 3)) for x in (between, sums.scatter()))
+        # The mean distance to a cluster's members is that to their mean, plus their variance.
+        labels, each = scouts.ranks(runs)[0], np.arange(len(runs))[:, None]
+        terms = scouts.points.terms(Solution(means, runs.weights), sums.variance())
+        apart = np.where(sums.mass[..., None] > 0, scouts.points.distances(terms), np.inf)
+        mass, objects = sums.mass[each, labels], np.arange(len(weights))
+        others = mass - np.minimum(weights, 1)
+        own = apart[each, labels, objects] * mass / np.where(others > 1e-9 * mass, others, np.nan)
+        apart[each, labels, objects] = np.inf
+        nearest = np.where(np.isfinite(apart).any(axis=1), apart.min(axis=1), np.nan)
+        widths = np.nan_to_num((nearest - own) / np.maximum(nearest, own).clip(tuning.TINY))
+        explained = between / (between + within).clip(tuning.TINY)
+        return np.column_stack([widths @ weights / weights.sum(), explained])
 
     def scan(self, counts: list[int] | None) -> list[Evidence]:
         """Pilots for ``counts``. With None, from 2 up, for as long as more clusters gain."""
         if counts is not None:
-            return [self.at(n_clusters) for n_clusters in sorted(counts)]
+            if missing := sorted(set(counts) - set(self.fitted)):
+                self._fit(np.array(missing))
+            return [self.fitted[n_clusters] for n_clusters in sorted(counts)]
         most = max(2, min(tuning.MOST_CLUSTERS, len(self._part) // tuning.LEAST_PER_CLUSTER))
-        found: list[Evidence] = []
-        for n_clusters in range(2, most + 1):
-            found.append(self.at(n_clusters))
+        last = min(most, tuning.CLUSTERS_ALWAYS_TRIED)
+        while True:
+            found = self.scan(list(range(2, last + 1)))
             leading = max(
                 max(found, key=lambda each: each.groups).n_clusters,
                 max(found, key=lambda each: each.silhouette).n_clusters,
             )
-            if n_clusters >= max(tuning.CLUSTERS_ALWAYS_TRIED, leading + tuning.CLUSTERS_BEYOND):
-                break
-        return found
+            if last >= min(most, leading + tuning.CLUSTERS_BEYOND):
+                return found
+            last = min(most, leading + 2 * tuning.CLUSTERS_BEYOND)
+
+    def at(self, n_clusters: int) -> Evidence:
+        return self.scan([n_clusters])[0]
+
+    def relevance(self, pilot: Evidence) -> np.ndarray:
+        """(P, 2) the share of each component's dispersion that a pilot explains."""
+        return pilot.problem.relevance(self._part.sums(pilot.problem.kernel(pilot.solution)))
 
     def recommended(self, counts: list[int] | None) -> Evidence:
         return nominate(self.scan(counts))[0][0]

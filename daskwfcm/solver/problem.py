@@ -98,22 +98,26 @@ class Problem:
         return ScoredSolution(solution, sums, value)
 
     def step(self, sums: Sums) -> Solution:
-        """New prototypes, then the weights for them, at the memberships behind ``sums``."""
-        centers = np.where(self.empty(sums)[:, None, None], sums.origin, sums.means())
+        """New prototypes, then the weights for them, at the memberships behind ``sums``.
+
+        The sums of several runs may be stacked along a first axis.
+        """
+        centers = np.where(self.empty(sums)[..., None, None], sums.origin, sums.means())
         return Solution(centers, self.learn_weights(sums))
 
     def empty(self, sums: Sums) -> np.ndarray:
         """(c,) the clusters that hold nothing."""
-        return np.asarray(sums.mass <= EMPTY_MASS * sums.mass.max())
+        return np.asarray(sums.mass <= EMPTY_MASS * sums.mass.max(axis=-1, keepdims=True))
 
     def learn_weights(self, sums: Sums) -> np.ndarray:
         # A dispersion is the variance of the cells that are present times the cluster's whole
         # mass, so that a variable gains no weight by being absent.
-        known = (sums.cell_mass > 0)[..., None] & ~self.empty(sums)[:, None, None]
+        known = (sums.cell_mass > 0)[..., None] & ~self.empty(sums)[..., None, None]
         variance = np.where(known, sums.variance(), self.variance)
         variance = np.maximum(variance, LEAST_DISPERSION * self.variance) * (self.variance > 0)
         # An empty cluster keeps a trace of mass, so that it still has weights.
-        mass = np.maximum(sums.mass / max(sums.mass.max(), TINY), 1e-40)[:, None, None]
+        heaviest = np.maximum(sums.mass.max(axis=-1, keepdims=True), TINY)
+        mass = np.maximum(sums.mass / heaviest, 1e-40)[..., None, None]
         return self.rule.solve(mass * variance / self.scale[:, None] ** 2, self.neutral_weights)
 
     def degenerate(self, sums: Sums) -> np.ndarray:

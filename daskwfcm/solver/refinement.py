@@ -48,9 +48,8 @@ class Solver:
         """Choose the finalists. Where the sample is ``complete``, "auto" needs no pass at all."""
         problem, sample, options = self.problem, self.sample, self.options
         if self.plain:
-            part = next(restarts.parts_of(problem, sample, options))
             self.finalists = [
-                Finalist(start) for start in restarts.plain_starts(problem, part, options)
+                Finalist(start) for start in restarts.plain_starts(problem, sample, options)
             ]
             return
         found = restarts.search(problem, sample, options)

@@ -7,6 +7,9 @@ import numpy as np
 from daskwfcm.solver import restarts, tuning
 from daskwfcm.solver.problem import Problem, Solution
 from daskwfcm.solver.sample import Sample
+from daskwfcm.solver.scouts import Runs, Scouts
+
+_RESAMPLES_AT_ONCE = 8
 
 
 def _best_overlaps(
@@ -33,15 +36,21 @@ def survival(
     """
     rng = np.random.default_rng([options.seed, restarts.RESAMPLES])
     part = sample.draw(sample.chances(problem, tuning.OBJECTS_FOR_STABILITY), rng)
-    labels, total = part.labels(problem, solution), np.zeros(problem.n_clusters)
-    for _ in range(n_resamples):
-        rows, repeats = np.unique(rng.integers(len(part), size=len(part)), return_counts=True)
-        resample = part.take(rows, repeats)
-        fresh = replace(options, init="k-means++", seed=int(rng.integers(2**31)))
-        seeds = [solution, *restarts.starts(problem, resample, fresh)]
-        refit = restarts.attempt(problem, resample, seeds, [], options.max_iter)[0].solution
-        total += _best_overlaps(
-            labels, part.labels(problem, refit), part.sample_weights, len(total)
-        )
-        options.after_round()
+    scouts, count = restarts.scouts_on(problem, part, options), problem.n_clusters
+    given = Runs.of([scouts.points.basis.reduced(solution)])
+    labels, total = _labels(scouts, given)[0], np.zeros(count)
+    for first in range(0, n_resamples, _RESAMPLES_AT_ONCE):
+        each = np.arange(min(_RESAMPLES_AT_ONCE, n_resamples - first))
+        repeats = rng.multinomial(len(part), np.full(len(part), 1 / len(part)), len(each))
+        again = replace(scouts, sample_weights=part.sample_weights * repeats)
+        seeds = replace(given[0 * each], rivalry=each)
+        seeds += again.seeds(np.repeat(each, options.n_init), count, rng)
+        for others in _labels(scouts, again.descend(seeds, problem.m).best()):
+            total += _best_overlaps(labels, others, part.sample_weights, count)
+            options.after_round()
     return total / n_resamples
+
+
+def _labels(scouts: Scouts, runs: Runs) -> np.ndarray:
+    owner, nearest, _ = scouts.ranks(runs)
+    return np.where(nearest < scouts.noise, owner, -1)

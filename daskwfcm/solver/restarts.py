@@ -1,20 +1,22 @@
-"""Restarts on the sample: many short descents on a part of it, and few long ones on all of it."""
+"""Restarts: many rough runs on a part of the sample, and few exact descents on all of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from daskwfcm.kernel.sums import Sums
 from daskwfcm.method.distances import squared_distances
-from daskwfcm.solver import seeding, tuning
+from daskwfcm.solver import tuning
 from daskwfcm.solver.collapse import collapse_threshold, safe_m
 from daskwfcm.solver.descent import Descent, SampleObjective, descend
+from daskwfcm.solver.points import Basis, Points
 from daskwfcm.solver.problem import Problem, ScoredSolution, Solution
 from daskwfcm.solver.sample import Sample
+from daskwfcm.solver.scouts import Runs, Scouts
 
-SEEDERS = {"k-means++": seeding.plus_plus, "random": seeding.random_memberships}
 # Each use of random numbers has its own stream, so that none disturbs another.
-_PARTS, _STARTS, _SWAPS, PILOTS, RESAMPLES = range(5)
+_PARTS, _STARTS, PILOTS, RESAMPLES = range(4)
 
 
 @dataclass(frozen=True)
@@ -33,27 +35,38 @@ def _part_size(problem: Problem) -> int:
     return max(tuning.PART_SIZE, tuning.PART_SIZE_PER_CLUSTER * problem.n_clusters)
 
 
-def parts_of(problem: Problem, sample: Sample, options: SearchOptions) -> Iterator[Sample]:
-    """Ever new small parts of the sample; a small sample is its own part."""
+def _part_of(problem: Problem, sample: Sample, options: SearchOptions) -> Sample:
+    """A small sample is its own part."""
     chances = sample.chances(problem, _part_size(problem))
-    rng = np.random.default_rng([options.seed, _PARTS])
-    while True:
-        yield sample.draw(chances, rng)
+    return sample.draw(chances, np.random.default_rng([options.seed, _PARTS]))
 
 
-def starts(problem: Problem, part: Sample, options: SearchOptions) -> list[Solution]:
-    if isinstance(options.init, Solution):
-        return [options.init]
-    generators = (np.random.default_rng([options.seed, _STARTS, n]) for n in range(options.n_init))
-    return [SEEDERS[options.init](problem, part, rng) for rng in generators]
+def scouts_on(problem: Problem, part: Sample, options: SearchOptions) -> Scouts:
+    points = Points.of(Basis.of(problem, part), part)
+    return Scouts(points, part.sample_weights, part.ordinary, problem.noise, options.max_iter)
+
+
+def random_memberships(problem: Problem, sample: Sample, rng: np.random.Generator) -> Solution:
+    """The paper's start: the prototypes and weights of random memberships."""
+    memberships = rng.random((len(sample), problem.n_clusters))
+    memberships /= memberships.sum(axis=1, keepdims=True)
+    # Dividing by the largest changes no prototype, and keeps a high power from underflowing.
+    masses = (
+        sample.ordinary_sample_weights[:, None] * (memberships / memberships.max()) ** problem.m
+    )
+    return problem.step(Sums.of_groups(sample.embedded(problem.quadrature), masses))
+
+
+def _differs(problem: Problem, solution: Solution, near: float, others: list[Solution]) -> bool:
+    centers, metric = solution.centers, problem.metric(solution.weights)
+    tables = (squared_distances(other.centers, centers, metric) for other in others)
+    return all(max(table.min(axis=0).max(), table.min(axis=1).max()) > near for table in tables)
 
 
 def is_new(problem: Problem, scored: ScoredSolution, others: list[Solution]) -> bool:
     """Whether a solution differs from each of ``others`` by more than the clusters' order."""
-    centers, metric = scored.solution.centers, problem.metric(scored.solution.weights)
     near = tuning.SAME_SOLUTION * problem.mean_distance(scored)
-    tables = (squared_distances(other.centers, centers, metric) for other in others)
-    return all(max(table.min(axis=0).max(), table.min(axis=1).max()) > near for table in tables)
+    return _differs(problem, scored.solution, near, others)
 
 
 def distinct(problem: Problem, descents: list[Descent], count: int, margin: float) -> list[Descent]:
@@ -80,93 +93,118 @@ def descend_all(
     )
 
 
-def attempt(
-    problem: Problem, part: Sample, solutions: list[Solution], known: list[Descent], max_iter: int
-) -> list[Descent]:
-    """The best of ``known`` and of new descents, of which only the promising are taken far."""
-    begun = begin_all(problem, part, solutions)
-    rough = descend_all(problem, part, begun, tuning.ROUGH_TOL, max_iter)
-    leaders = distinct(problem, known + rough, tuning.FINALISTS, tuning.PART_MARGIN)
-    fresh = [descent for descent in leaders if all(descent is not old for old in known)]
-    finer = descend_all(problem, part, fresh, tuning.PART_TOL, max_iter)
-    return distinct(problem, known + finer, tuning.FINALISTS, tuning.PART_MARGIN)
+def improve(
+    scouts: Scouts, runs: Runs, m: float, copies: int, rng: np.random.Generator, patient: bool
+) -> Runs:
+    """Add runs that move one cluster of each rivalry's best, for as long as that pays.
 
-
-def _swap(
-    problem: Problem,
-    part: Sample,
-    new_parts: Iterator[Sample] | None,
-    leaders: list[Descent],
-    options: SearchOptions,
-) -> list[Descent]:
-    """Improve on the ``leaders`` of ``part`` by moving one cluster of the best, while that pays.
-
-    With ``new_parts``, each round runs on another. Near-equal solutions rank differently on each,
-    so the leaders of every round are returned, the latest last.
+    A ``patient`` search goes on for longer where a rival is so close that the objective is rugged.
     """
-    if options.n_init == 1 or problem.n_clusters == 1:
-        return leaders
-    rng, idle_rounds, earlier = np.random.default_rng([options.seed, _SWAPS]), 0, []
+    idle = np.zeros(runs.rivalry.max() + 1, int)
     for _ in range(tuning.SWAP_ROUNDS):
-        if new_parts is not None:
-            earlier += leaders[: tuning.LEADERS_PER_PART]
-            part = next(new_parts)
-            leaders = attempt(problem, part, _solutions(leaders[:2]), [], options.max_iter)
-        best = leaders[0].current
-        moved = seeding.swaps(problem, part, best.solution, options.n_init, rng)
-        leaders = attempt(problem, part, moved, leaders, options.max_iter)
-        options.after_round()
-        gained = leaders[0].objective < best.objective * (1 - tuning.IDLE_GAIN)
-        idle_rounds = 0 if gained else idle_rounds + 1
-        rivals = len(distinct(problem, leaders, 2, tuning.RIVAL_MARGIN)) > 1
-        if idle_rounds >= (tuning.IDLE_ROUNDS_WITH_RIVALS if rivals else 1):
+        leaders = runs.best()
+        gaps = (
+            runs.objectives
+            / leaders.objectives[np.searchsorted(leaders.rivalry, runs.rivalry)].clip(tuning.TINY)
+            - 1
+        )
+        is_rugged = (
+            patient and ((gaps > tuning.IDLE_GAIN / 10) & (gaps < tuning.RIVAL_MARGIN)).any()
+        )
+        patience = tuning.IDLE_ROUNDS_WITH_RIVALS if is_rugged else 1
+        leaders = leaders[(idle[leaders.rivalry] < patience) & (leaders.counts > 1)]
+        if not len(leaders):
             break
-    return earlier + leaders
+        moved = scouts.descend(scouts.swaps(leaders, copies, rng), m, runs)
+        has_gained = moved.best().objectives < leaders.objectives * (1 - tuning.IDLE_GAIN)
+        idle[leaders.rivalry] = np.where(has_gained, 0, idle[leaders.rivalry] + 1)
+        runs += moved
+    return runs
 
 
-def _solutions(descents: list[Descent]) -> list[Solution]:
-    return [descent.solution for descent in descents]
-
-
-def hard_leaders(
-    problem: Problem, part: Sample, seeds: list[Solution], options: SearchOptions
-) -> list[Descent]:
-    """The best solutions at m = 1, where no prototype can slide into the overall barycenter.
+def hard_runs(scouts: Scouts, seeds: Runs, threshold: float) -> Runs:
+    """Runs at m = 1, where no prototype can slide into the overall barycenter.
 
     Hard clusters freeze early, though, before the weights have learned which variables are idle.
-    So where the data is prone to collapse, the seeds also descend at a safely low m first.
+    So where the ``threshold`` of collapse is low, the seeds also descend at a safely low m first.
     """
-    hard, gentle = replace(problem, m=1.0), safe_m(collapse_threshold(problem, part))
-    if gentle < tuning.USUAL_M:
-        thawed = attempt(replace(problem, m=gentle), part, seeds, [], options.max_iter)
-        seeds = seeds + _solutions(thawed)
-    return _swap(hard, part, None, attempt(hard, part, seeds, [], options.max_iter), options)
+    if (gentle := safe_m(threshold)) < tuning.USUAL_M:
+        seeds += scouts.descend(seeds, gentle)
+    return scouts.descend(seeds, 1.0)
 
 
-def plain_starts(problem: Problem, part: Sample, options: SearchOptions) -> list[Solution]:
+def _leaders(scouts: Scouts, runs: Runs, count: int) -> np.ndarray:
+    """The best runs that reached different solutions, and that may yet be the very best."""
+    inner, kept = scouts.points.basis.inner, list[int]()
+    for run in np.argsort(runs.objectives, kind="stable").tolist():
+        objective = runs.objectives[run]
+        if kept and (
+            len(kept) == count or objective > (1 + tuning.PART_MARGIN) * runs.objectives[kept[0]]
+        ):
+            break
+        near = tuning.SAME_SOLUTION * objective / scouts.sample_weights.sum()
+        if _differs(inner, runs.solution(run), near, [runs.solution(other) for other in kept]):
+            kept.append(run)
+    return np.array(kept)
+
+
+def _scouted(
+    problem: Problem, part: Sample, options: SearchOptions, m: float
+) -> tuple[list[Solution], list[Solution]]:
+    """The seeds, and the best few solutions at ``m`` that they lead to."""
+    scouts, rng = scouts_on(problem, part, options), np.random.default_rng([options.seed, _STARTS])
+    basis, count = scouts.points.basis, options.n_init
+    if options.init == "random":
+        seeds = Runs.of(
+            [basis.reduced(random_memberships(problem, part, rng)) for _ in range(count)]
+        )
+    else:
+        seeds = scouts.seeds(np.zeros(count, int), problem.n_clusters, rng)
+    runs = hard_runs(scouts, seeds, collapse_threshold(scouts))
+    if count > 1:
+        runs = improve(scouts, runs, 1.0, count, rng, patient=m == 1)
+    options.after_round()
+    if m > 1:
+        # The best hard solution need not lead to the best fuzzy one, so the seeds try again too.
+        runs = scouts.descend(runs[_leaders(scouts, runs, tuning.FINALISTS)] + seeds, m)
+        if count > 1:
+            runs = improve(scouts, runs, m, count, rng, patient=True)
+    options.after_round()
+    leaders = runs[_leaders(scouts, runs, tuning.ARRIVALS)]
+    first, best = (
+        [basis.lifted(own.solution(at)) for at in range(len(own))] for own in (seeds, leaders)
+    )
+    return first, best
+
+
+def _settled(problem: Problem, part: Sample, rough: list[Solution]) -> list[Solution]:
+    """One exact step gives prototypes what the few coordinates left out, and puts them in order."""
+    return part.each(lambda own, each: own.step(problem, own.sums(problem.kernel(each))), rough)
+
+
+def plain_starts(problem: Problem, sample: Sample, options: SearchOptions) -> list[Solution]:
     """``n_init`` starts for the plain iteration. The best hard solution takes the last one's place.
 
     Random memberships are the paper's own start, and are left as they are.
     """
-    seeds = starts(problem, part, options)
-    if not isinstance(options.init, str) or options.init == "random" or problem.n_clusters == 1:
-        return seeds
-    return [*seeds[:-1], hard_leaders(problem, part, seeds, options)[0].solution]
+    if isinstance(options.init, Solution):
+        return [options.init]
+    part = _part_of(problem, sample, options)
+    if options.init == "random":
+        generators = (
+            np.random.default_rng([options.seed, _STARTS, n]) for n in range(options.n_init)
+        )
+        return [random_memberships(problem, part, rng) for rng in generators]
+    seeds, leaders = _scouted(problem, part, options, 1.0)
+    return _settled(replace(problem, m=1.0), part, [*seeds[:-1], leaders[0]])
 
 
-def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[Descent]:
-    """Descents on parts of the sample: hard ones first, then at the problem's own m."""
-    parts = parts_of(problem, sample, options)
-    part = next(parts)
-    seeds = starts(problem, part, options)
-    if isinstance(options.init, Solution) or problem.n_clusters == 1:
-        return attempt(problem, part, seeds, [], options.max_iter)
-    # The best hard solution need not lead to the best fuzzy one, so the seeds try again too.
-    seeds = _solutions(hard_leaders(problem, part, seeds, options)) + seeds
-    leaders = attempt(problem, part, seeds, [], options.max_iter)
-    options.after_round()
-    new_parts = parts if len(sample) > _part_size(problem) else None
-    return _swap(problem, part, new_parts, leaders, options)
+def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[Solution]:
+    """A few promising solutions, from a part of the sample."""
+    if isinstance(options.init, Solution):
+        return [options.init]
+    part = _part_of(problem, sample, options)
+    return _settled(problem, part, _scouted(problem, part, options, problem.m)[1])
 
 
 def _contenders(problem: Problem, descents: list[Descent]) -> list[Descent]:
@@ -178,10 +216,11 @@ def _contenders(problem: Problem, descents: list[Descent]) -> list[Descent]:
 
 def search(problem: Problem, sample: Sample, options: SearchOptions) -> list[Descent]:
     """The best few distinct solutions on the sample, best first."""
-    descents, max_iter = explore(problem, sample, options), options.max_iter
-    if len(sample) > _part_size(problem):
-        descents = begin_all(problem, sample, _solutions(descents))
-        descents = distinct(problem, descents, tuning.ARRIVALS, tuning.PART_MARGIN)
-        descents = descend_all(problem, sample, descents, tuning.ARRIVAL_TOL, max_iter)
+    descents, max_iter = (
+        begin_all(problem, sample, explore(problem, sample, options)),
+        options.max_iter,
+    )
+    descents = distinct(problem, descents, tuning.ARRIVALS, tuning.PART_MARGIN)
+    descents = descend_all(problem, sample, descents, tuning.ARRIVAL_TOL, max_iter)
     descents = _contenders(problem, descents)
     return _contenders(problem, descend_all(problem, sample, descents, tuning.SAMPLE_TOL, max_iter))

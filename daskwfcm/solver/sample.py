@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from daskwfcm.kernel.fused import Kernel, embed, labels_of, moments
+from daskwfcm.kernel.plain import is_small
 from daskwfcm.kernel.sums import Sums, add_sums
 from daskwfcm.method.memberships import memberships
 from daskwfcm.method.quadrature import Quadrature
@@ -52,7 +53,16 @@ class Sample:
         kept = self.take(np.sort(np.random.default_rng(0).permutation(rows)[:size]))
         return replace(kept, values=kept.values.astype(np.float64, copy=False))
 
+    def embedded(self, quadrature: Quadrature) -> np.ndarray:
+        """(n, P, Q + 1), kept for the next call."""
+        if "_embedded" not in vars(self):
+            vars(self)["_embedded"] = embed(quadrature, self.values)
+        return np.asarray(vars(self)["_embedded"])
+
     def sums(self, kernel: Kernel) -> Sums:
+        if is_small(self.values, len(kernel.centers)):
+            return kernel.sums_of_embedded(self.embedded(kernel.quadrature), self.sample_weights)
+
         def piece(rows: slice) -> Sums:
             return kernel.sums(self.values[rows], self.sample_weights[rows])
 
@@ -65,7 +75,12 @@ class Sample:
 
     def each(self, job: Callable[["Sample", Item], Result], items: list[Item]) -> list[Result]:
         """``job(sample, item)`` for each item. Threads share the items, or the objects of one."""
-        if self.thread_map is None or len(items) == 1 or self.values.size < NUMBERS_PER_THREAD:
+        if (
+            self.thread_map is None
+            or len(items) == 1
+            or self.values.size < NUMBERS_PER_THREAD
+            or is_small(self.values)
+        ):
             return [job(self, item) for item in items]
         serial = replace(self, thread_map=None)
         return list(self.thread_map(lambda item: job(serial, item), items))
@@ -129,6 +144,8 @@ class Sample:
     def draw(self, chances: np.ndarray, rng: np.random.Generator) -> "Sample":
         """A part of the sample, reweighted to stand for all of it."""
         rows = np.flatnonzero(rng.random(len(self)) < chances)
+        if len(rows) == len(self) and (chances == 1).all():
+            return self
         return self.take(rows, 1 / chances[rows])
 
     def ordinary_moments(self, quadrature: Quadrature) -> Sums:
@@ -138,4 +155,10 @@ class Sample:
 def weighted_quantile(
     values: np.ndarray, sample_weights: np.ndarray, level: float | np.ndarray
 ) -> np.ndarray:
-    return np.quantile(values, level, axis=0, weights=sample_weights, method="inverted_cdf")
+    if values.ndim > 1:
+        return np.quantile(values, level, axis=0, weights=sample_weights, method="inverted_cdf")
+    order = np.argsort(values)  # This is the same, in a fraction of the time for few values.
+    running = np.cumsum(sample_weights[order])
+    return np.asarray(
+        values[order[np.searchsorted(running / running[-1], level).clip(max=len(order) - 1)]]
+    )

@@ -21,7 +21,6 @@ class Evidence:
 
     problem: Problem
     solution: Solution
-    relevance: np.ndarray  # (P, 2)
     groups: int  # that gaps part
     silhouette: float
     explained: float  # the share of the weighted dispersion

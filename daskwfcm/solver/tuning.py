@@ -23,13 +23,21 @@ OBJECTS_PER_THREAD, NUMBERS_PER_THREAD = 8192, 2**17
 PART_SIZE, PART_SIZE_PER_CLUSTER = 4096, 256
 # Distinct solutions that are followed at once. Each one costs a kernel in every full read.
 FINALISTS = 6
-# Runs stop at these gains: when first tried, once they lead on a part, when they move to the
-# whole sample, and before the full reads. Each only has to be good enough for the next ranking.
-ROUGH_TOL, PART_TOL, ARRIVAL_TOL, SAMPLE_TOL = 2e-3, 1e-4, 1e-3, 6e-5
+# Rough runs keep so many axes of each shape, found from so many objects. With many variables they
+# keep fewer, and beyond WIDE variables they keep WIDE_AXES of all together.
+SEARCH_AXES, OBJECTS_FOR_AXES, WIDE, WIDE_AXES = 4, 1024, 192, 48
+# A rough run stops at this gain, or after so many iterations, or if at its present rate it would
+# need more than the last number to catch up with its best rival.
+SCOUT_TOL, SCOUT_ITERATIONS, CATCHING_UP = 1e-4, 60, 20
+# Their fuzzy steps are made this much longer. At 2, a prototype would swing for ever.
+STRIDE = 1.7
+# Exact descents stop at these gains: when they move to the whole sample, and before the full
+# reads. Each only has to be good enough for the next ranking.
+ARRIVAL_TOL, SAMPLE_TOL = 1e-3, 6e-5
 # A run that is this far behind the best on a part does not catch up.
 PART_MARGIN = 0.05
-# The leaders of each part go on to the whole sample, where so many distinct ones are ranked.
-LEADERS_PER_PART, ARRIVALS = 3, 10
+# At most so many distinct leaders of the part go on to the whole sample.
+ARRIVALS = 8
 # The sample ranks solutions to within the first margin. The runner-up gets the second, because
 # it may differ by a small cluster, which is sampled poorly.
 SAMPLE_MARGIN, RUNNER_UP_MARGIN = 0.004, 0.02
@@ -42,8 +50,8 @@ SAME_SOLUTION = 0.01
 # round ends the search, or several where a rival is so close that the objective must be rugged.
 SWAP_ROUNDS, IDLE_GAIN = 5, 3e-3
 RIVAL_MARGIN, IDLE_ROUNDS_WITH_RIVALS = 0.01, 3
-# A cluster is moved to the best of so many farthest objects, or of so many drawn by distance.
-FARTHEST_TRIED, DRAWN_TRIED = 16, 4
+# A cluster is moved to the best of so many objects.
+PLACES_TRIED = 6
 
 # The collapse into the barycenter
 
@@ -52,8 +60,6 @@ USUAL_M = 1.5
 # A safe m goes this share of the way from 1 to the threshold of collapse. Prototypes draw
 # together long before the threshold, and the weights then learn too little.
 SHARE_OF_THRESHOLD = 0.3
-# The main direction of the data is known well enough from this many objects.
-OBJECTS_FOR_DIRECTIONS = 1024
 
 # Choices from the data
 

@@ -1,6 +1,7 @@
-"""The compiled kernel against the plain formulas of ``method``."""
+"""The kernel, compiled or not, against the plain formulas of ``method``."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +15,7 @@ from daskwfcm.method.prototypes import barycenters, dispersions
 from daskwfcm.method.quadrature import Quadrature
 from tests.helpers import blobs
 
+pytestmark = pytest.mark.usefixtures("either_kernel")
 SHAPES = {
     "count": st.integers(20, 70),
     "variables": st.integers(1, 5),

@@ -34,6 +34,7 @@ def agree(q, clusters=3, steps=4, start=None, **options):
         assert model.objective_ == model.history_[-1]
 
 
+@pytest.mark.usefixtures("either_kernel")
 @pytest.mark.parametrize("weighting", naive.WEIGHTINGS)
 @pytest.mark.parametrize(
     "options",
