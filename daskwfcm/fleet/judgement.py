@@ -91,9 +91,11 @@ def _judged(found: Expectation, past: int, causal: bool) -> Judgement:
     worth /= np.float32(
         1 + np.log(z.shape[1]) / tuning.NEEDED_EVIDENCE
     )  # Each variable is a chance.
-    shifted = np.stack(
-        [_evidence(s * alone[:, k]) * worth[:, k] for k in (0, 1) for s in (1, -1)], 1
-    )
+    shifted = np.stack([_evidence(s * alone[:, k]) for k in (LEVEL, SPREAD) for s in (1, -1)], 1)
+    worth = worth.repeat(2, axis=1)
+    # A window that is plainly ordinary always counts, so that an episode ends with its fault.
+    plain = (shifted <= -tuning.MOST_AGAINST) & (worth > 0)
+    shifted *= np.maximum(worth, plain * np.float32(tuning.PLAIN_WORTH))
     outage = found.outage.clip(None, tuning.LARGEST_Z)
     shifted[:, 1] = np.where(
         outage > 0, np.maximum(shifted[:, 1], _evidence(outage)), shifted[:, 1]

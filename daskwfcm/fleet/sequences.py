@@ -126,6 +126,20 @@ class _Sensor:
             return []
         return [_Change(step, shift, True, over or shared >= tuning.FLEET_SHARE)]
 
+    def recoveries(self, changes: list[_Change]) -> Iterator[_Change]:
+        """The returns to the peers that were too slow, or too rough, to show as steps."""
+        own = sorted((c for c in changes if not c.fleet_wide), key=lambda change: change.step.at)
+        stops, horizon = [*(c.step.at for c in own), len(self.calm)][1:], self.patience.horizon
+        for change, stop in zip(own, stops, strict=True):
+            step, shift = change.step, self.shift(change.step, self.calm)
+            gaps = robust.filled(self.calm - step.sides(self.calm, horizon)[0], shift)
+            back = 1 - (gaps @ shift / (shift @ shift or np.inf)).clip(0, 1)
+            at = step.at + 1 + int((0.5 - back[step.at : stop]).cumsum().argmax())
+            if not change.as_measured and stop - at >= horizon:
+                evidence = min(steps.weigh(back, step.at, at, stop, self.patience), step.evidence)
+                if evidence >= tuning.NEEDED_EVIDENCE:
+                    yield _Change(Step(step.at, at, stop, evidence), -shift)
+
     def joined(self, known: list[_Change], new: _Change) -> list[_Change]:
         """Add a change, unless a step against the peers tells of it already."""
         for k, old in enumerate(known):
@@ -196,6 +210,8 @@ def _changes(series: Series, panel: Panel, job: Following) -> Iterator[tuple[obj
         for candidates in (*own, *map(sensor.measured, moves.get(i, []))):
             for change in candidates:
                 changes = sensor.joined(changes, change)
+        for change in list(sensor.recoveries(changes)):
+            changes = sensor.joined(changes, change)
         if changes:
             costs = steps.regrets(distances[at], ways)
             yield from sensor.rows(changes, series.traces[at], parts[at], costs)

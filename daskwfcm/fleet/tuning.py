@@ -148,8 +148,8 @@ SHRINKAGE = 0.1
 # it z counts by this slope, so one window raises an episode alone from a z of about 9.
 SOUGHT_SHIFT, TAIL_SLOPE = 3.5, 0.25
 # A window gives at most this evidence against an episode, which is over once the second is lost.
-# So it goes on through one ordinary window, but not through two.
-MOST_AGAINST, LOST_EVIDENCE = 4.0, 6.0
+# So it goes on through one ordinary window, but not through two, which count by the last share.
+MOST_AGAINST, LOST_EVIDENCE, PLAIN_WORTH = 4.0, 6.0, 0.8
 # An episode does not start with windows that add up to less than this share of a later one.
 FAINT = 0.25
 # A nightly run first judges at least so many old windows, which clears most sensors at little cost.

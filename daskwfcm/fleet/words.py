@@ -199,13 +199,13 @@ def drift_line(drift: pd.DataFrame) -> str:
     shifted = drift["shifted"].to_numpy()
     if not shifted.any():
         return _refit_line(drift)
-    last = np.flatnonzero(shifted)[-1]
-    spell = drift.iloc[np.flatnonzero(~shifted[:last]).max(initial=-1) + 1 : last + 1]
+    spells = [spell for _, spell in drift[shifted].groupby(np.cumsum(~shifted)[shifted])]
+    spell = spells[-1] if shifted[-1] else max(spells, key=lambda spell: spell["moved"].sum())
     start, end = (time_text(spell.iloc[at, 0]) for at in (0, -1))
     when = f"have been unlike those of the fit since {start}"
     gaining = spell.value_counts(["gaining", "gaining_name"]).index[0]
     if not shifted[-1]:
-        when = f"were last unlike those of the fit from {start} to {end}"
+        when = f"were most unlike those of the fit from {start} to {end}"
     return (
         f"{_refit_line(drift)} The clusters' shares {when}: {spell['moved'].mean():.0%} of the "
         f"fleet moved, mostly to {_quoted(*gaining)}."

@@ -22,6 +22,7 @@ from daskwfcm.fleet.words import label_columns, sensor_names, state_name, state_
 from daskwfcm.plot.canvas import legend, literal, panels, swatches
 
 _MOST_CAUSES = 3  # that are written beside one sensor's changes
+_CAUSE_WIDTH = 0.16  # the share of the time axis that one takes
 _MOST_WRITTEN = 12  # clusters whose transitions are written as numbers
 _MOST_DOTTED = 90  # windows that each get a dot
 _LONGEST_TITLE = 40  # characters of a cluster's number and name
@@ -105,11 +106,16 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
         stays = list(zip(edges[:-1], np.diff(edges), strict=True))
         panel.broken_barh(stays, (y, 0.42), fc=list(map(cluster_color, labels)), ec="white", lw=0.8)
         panel.plot(at[marked], np.full(len(marked), y - 0.16), "kv", ms=6)
-        written = np.inf
+        taken = ((at[marked] - first) / (last - first)).tolist()
         for row in marked[: -_MOST_CAUSES - 1 : -1]:
             place = (at[row] - first) / (last - first)
-            if written - place > 0.2:  # Otherwise it would run into the last one written.
-                side, written = (-1, place - 0.15) if place > 0.8 else (1, place)
+            room = {
+                side: 0 <= place + side * _CAUSE_WIDTH <= 1
+                and not any(0 < side * (other - place) < _CAUSE_WIDTH for other in taken)
+                for side in (1, -1)
+            }
+            if side := next(filter(room.get, room), 0):
+                taken.append(place + side * _CAUSE_WIDTH)
                 panel.annotate(
                     f"{literal(table['variable'].iloc[row])} {table['component'].iloc[row]}",
                     (at[row], y - 0.2),

@@ -373,6 +373,15 @@ def test_an_outage_that_has_ended_is_not_dated_to_a_cloudy_day(seed):
     assert dw.changes(fit(q, 2), q).query("not fleet_wide").empty
 
 
+def test_a_slow_recovery_ends_a_change():
+    readings = invented.fleet("panels", days=300)
+    readings[0] *= np.interp(range(300), [49, 50, 90, 240], [1, 0.6, 0.6, 1])[:, None]
+    q = invented.quantiles_of(readings)
+    found = dw.changes(fit(q, 1), q)
+    assert found["sensor"].tolist() == [0, 0] and found["time"][0] == days(50)[0]
+    assert days(140)[0] < found["time"][1] < days(190)[0]
+
+
 def test_drift_sees_a_fleet_that_crowds_into_one_cluster(model):
     kinds = steady(30, 40)
     kinds[:, 25:] = 2
