@@ -23,13 +23,31 @@ def make_scenario(
     *,
     dtype: DTypeLike = "float64",
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """Lazy quantiles of skew-logistic distributions in three clusters, and their true labels.
+    """Make the paper's synthetic data: skew-logistic distributions in three clusters.
 
-    There are two variables, and the objects are sorted by cluster. In scenario 1 the clusters
-    are equally dispersed; in 2 they are not; in 3 they differ in shape, under far more noise in
-    location. Levels must lie strictly between 0 and 1, as the distributions are unbounded.
+    Parameters
+    ----------
+    scenario : {1, 2, 3}
+        In 1 the clusters are equally dispersed, and in 2 they are not. In 3 they differ in shape,
+        under far more noise in location.
+    n_per_cluster : int
+    levels : int or array of float
+        A number of evenly spread levels, or the levels. They must lie strictly between 0 and 1, as
+        the distributions are unbounded.
+    random_state : int or NumPy generator, optional
+    dtype : data type
 
-    >>> q, labels = make_scenario(3, n_per_cluster=10**8, random_state=0)
+    Returns
+    -------
+    q : DataArray (object, variable, quantile)
+        Lazy quantiles of two variables. The objects are sorted by cluster.
+    labels : DataArray (object)
+        The true cluster of each object.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, labels = dw.datasets.make_scenario(3, n_per_cluster=10**8, random_state=0)
     >>> q.shape
     (300000000, 2, 32)
     """

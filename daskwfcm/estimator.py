@@ -120,6 +120,11 @@ class WassersteinFCM(BaseEstimator):
     converged_ : bool
     noise_distance_ : float or None
 
+    References
+    ----------
+    A. Irpino, R. Verde and F. de A. T. De Carvalho, *Fuzzy clustering of distribution-valued data
+    using adaptive L2 Wasserstein distances*.
+
     Examples
     --------
     >>> import daskwfcm as dw
@@ -207,9 +212,25 @@ class WassersteinFCM(BaseEstimator):
     ) -> Self:
         """Learn prototypes and weights, on the active Dask client if ``q`` is lazy.
 
-        ``sample_weight`` is an array with a value for each object, lazy or not, or the name of a
-        coordinate. ``y`` is ignored, as it is by scikit-learn's clusterers. ``storage_options``
-        are fsspec options for a ``checkpoint`` that is a URL.
+        Parameters
+        ----------
+        q : quantile data
+        sample_weight : array or str, optional
+            A weight for each object, or the name of a coordinate.
+        y : ignored
+        storage_options : dict, optional
+            fsspec options for a ``checkpoint`` that is a URL.
+
+        Returns
+        -------
+        WassersteinFCM
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinFCM(3, random_state=0).fit(q).prototypes_.shape
+        (3, 2, 32)
         """
         parameters = self.get_params(deep=False)
         quantiles = read_quantiles(q, parameters)
@@ -228,33 +249,130 @@ class WassersteinFCM(BaseEstimator):
     def fit_predict(
         self, q: Data, sample_weight: SampleWeight = None, *, y: object = None
     ) -> xr.DataArray:
-        """``fit``, then ``predict`` on the same data."""
+        """Call ``fit``, and then ``predict`` on the same data.
+
+        Parameters
+        ----------
+        q, sample_weight, y
+            As for ``fit``.
+
+        Returns
+        -------
+        DataArray (object)
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinFCM(3, random_state=0).fit_predict(q).shape
+        (300,)
+        """
         return self.fit(q, sample_weight=sample_weight, y=y).predict(q)
 
     def predict_proba(self, q: Data) -> xr.DataArray:
-        """Memberships (object, cluster), lazy if ``q`` is; NaN for objects that are left out.
+        """Give each object's membership of each cluster. With ``noise``, they add to under 1.
 
-        With ``noise``, what a row lacks of 1 is its noise membership.
+        Parameters
+        ----------
+        q : quantile data
+
+        Returns
+        -------
+        DataArray (object, cluster)
+            It is lazy if ``q`` is. An object that is left out has NaN.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinFCM(3, random_state=0).fit(q).predict_proba(q).shape
+        (300, 3)
         """
         return Prediction.of(fitted_model(self), q).arrays()["memberships"]
 
     def predict_noise(self, q: Data) -> xr.DataArray:
-        """Each object's membership of the noise cluster; 0 for a model without one."""
+        """Give each object's membership of the noise cluster, or 0 if the model has none.
+
+        Parameters
+        ----------
+        q : quantile data
+
+        Returns
+        -------
+        DataArray (object)
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+        >>> float(model.predict_noise(q).max())
+        0.0
+        """
         return Prediction.of(fitted_model(self), q).arrays(noise=True)["noise"]
 
     def predict(self, q: Data) -> xr.DataArray:
-        """Each object's cluster, lazy if ``q`` is; −1 for noise and for objects left out."""
+        """Give each object's cluster, which is the one with its largest membership.
+
+        Parameters
+        ----------
+        q : quantile data
+
+        Returns
+        -------
+        DataArray (object)
+            It is lazy if ``q`` is. Noise, and an object that is left out, have −1.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> set(dw.WassersteinFCM(3, random_state=0).fit(q).predict(q).values.tolist())
+        {0, 1, 2}
+        """
         return Prediction.of(fitted_model(self), q).labels()
 
     def transform(self, q: Data) -> xr.DataArray:
-        """Weighted squared distances (object, cluster), lazy if ``q`` is."""
+        """Give the weighted squared distance from each object to each prototype.
+
+        Parameters
+        ----------
+        q : quantile data
+
+        Returns
+        -------
+        DataArray (object, cluster)
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinFCM(3, random_state=0).fit(q).transform(q).shape
+        (300, 3)
+        """
         return Prediction.of(fitted_model(self), q).distances()
 
     def score(self, q: Data, y: object = None, sample_weight: SampleWeight = None) -> float:  # noqa: ARG002
-        """Minus the objective on ``q``, in one read: higher is better. ``y`` is ignored.
+        """Give minus the objective on ``q``, in one read, so that higher is better.
 
-        Like the score of ``KMeans``, it rises with the number of clusters, and here also with
-        ``m``. Choose those with ``daskwfcm.sweep``.
+        It rises with ``n_clusters`` and with ``m``, so choose those with ``daskwfcm.sweep``.
+
+        Parameters
+        ----------
+        q, y, sample_weight
+            As for ``fit``.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+        >>> model.score(q) > model.score(q + 1)
+        True
         """
         return -Prediction.of(fitted_model(self), q).objective(sample_weight)
 
@@ -309,6 +427,13 @@ class WassersteinFCM(BaseEstimator):
             With ``append``, replace the objects that are stored already.
         storage_options : dict, optional
             fsspec options for URLs.
+
+        Examples
+        --------
+        >>> import tempfile, daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     dw.WassersteinFCM(3).fit(q).save(f"{folder}/result.zarr", data=q)
         """
         model, target = fitted_model(self), Location(store, storage_options)
         source = Location(data, storage_options) if isinstance(data, str | os.PathLike) else None

@@ -28,11 +28,23 @@ INDICES = {
 
 
 def cluster_color(cluster: int) -> str:
-    """The colour that a cluster has in every figure, as ``"#rrggbb"``; grey for the label −1.
+    """Give the colour that a cluster has in every figure.
 
     The first twelve come from palettes that were designed for colour-blind readers.
 
-    >>> cluster_color(0)
+    Parameters
+    ----------
+    cluster : int
+        The label −1 is grey.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> dw.plot.cluster_color(0)
     '#0072b2'
     """
     if whole_number("cluster", cluster, -1) < len(_COLORS):

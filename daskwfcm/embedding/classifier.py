@@ -81,7 +81,7 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
 
     Examples
     --------
-    >>> import daskwfcm as dw
+    >>> import numpy as np, daskwfcm as dw
     >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
     >>> y = np.where(np.arange(len(q)) % 25 == 0, truth, -1)  # four labels for each class
     >>> model = dw.WassersteinClassifier().fit(q, y)
@@ -132,6 +132,13 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         Returns
         -------
         WassersteinClassifier
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinClassifier().fit(q, {0: "a", 100: "b", 200: "c"}).classes_.tolist()
+        ['a', 'b', 'c']
         """
         if not isinstance(self.compress, bool | np.bool_):
             raise InputError(f"compress must be True or False; got {self.compress!r}.")
@@ -196,6 +203,13 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         -------
         DataArray (object, class)
             It is lazy if ``q`` is. An object without data has NaN.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinClassifier().fit(q, truth).predict_proba(q).dims
+        ('object', 'class')
         """
         quantiles, rule = self._prepared(q)
         shares = Blocks.of(quantiles.values).map(
@@ -214,6 +228,13 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         -------
         DataArray (object)
             It is lazy if ``q`` is. An object without data has −1, or "" among classes of text.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
+        >>> int(dw.WassersteinClassifier().fit(q, truth).predict(q)[-1].values)
+        2
         """
         return _likeliest(self.predict_proba(q))
 
@@ -228,6 +249,13 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
         Returns
         -------
         float
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinClassifier().fit(q[::10], truth[::10]).score(q, truth) > 0.9
+        True
         """
         quantiles, rule = self._prepared(q)
         labels = _per_object(quantiles, y, "y")
@@ -262,6 +290,13 @@ class WassersteinClassifier(ClassifierMixin, BaseEstimator):
             Replace a model that is already there.
         storage_options : dict, optional
             fsspec options for a URL.
+
+        Examples
+        --------
+        >>> import tempfile, daskwfcm as dw
+        >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     dw.WassersteinClassifier().fit(q, truth).save(f"{folder}/classes.zarr", data=q)
         """
         check_is_fitted(self)
         output = Output(Location(store, storage_options), overwrite, progress=self.progress)

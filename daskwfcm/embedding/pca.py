@@ -109,6 +109,13 @@ class WassersteinPCA(BaseEstimator):
         Returns
         -------
         WassersteinPCA
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinPCA(3).fit(q).components_.shape
+        (3, 2, 32)
         """
         quantiles = read_for(self, q)
         model = None if self.model is None else fitted_model(self.model)
@@ -177,6 +184,13 @@ class WassersteinPCA(BaseEstimator):
         -------
         DataArray (object, pc)
             The scores, lazy if ``q`` is. An object without data has NaN.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinPCA(3).fit(q).transform(q[:10]).shape
+        (10, 3)
         """
         check_is_fitted(self)
         quantiles = read_for(self, q).matched(self.mean_, "the components")
@@ -198,6 +212,13 @@ class WassersteinPCA(BaseEstimator):
         Returns
         -------
         DataArray (object, pc)
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinPCA(3).fit_transform(q).shape
+        (300, 3)
         """
         return self.fit(q, y, sample_weight).transform(q)
 
@@ -212,6 +233,13 @@ class WassersteinPCA(BaseEstimator):
         -------
         DataArray (object, variable, quantile)
             Where a quantile function would fall, it is held level.
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> dw.WassersteinPCA(2).fit(q).inverse_transform([[0, 0], [1, 0]]).shape
+        (2, 2, 32)
         """
         check_is_fitted(self)
         given, count = np.atleast_2d(np.asarray(scores, float)), len(self.components_)

@@ -115,7 +115,8 @@ def compare(
 
     Examples
     --------
-    >>> found = compare([0, 0, 1, 1], ["y", "y", "x", "x"], moves=True)
+    >>> import daskwfcm as dw
+    >>> found = dw.compare([0, 0, 1, 1], ["y", "y", "x", "x"], moves=True)
     >>> float(found["adjusted_rand"]), found["match"].values.tolist()
     (1.0, ['y', 'x'])
     """

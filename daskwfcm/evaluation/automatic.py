@@ -23,13 +23,36 @@ def cluster(
     storage_options: Mapping[str, Any] | None = None,
     **options: Unpack[Keywords],
 ) -> WassersteinFCM:
-    """Cluster ``q``, choosing from the data whatever you do not give, and return the fitted model.
+    """Cluster ``q``, and choose from the data whatever you do not give.
 
-    The number of clusters, ``m``, ``weighting`` and ``compress`` are "auto", and objects with
-    missing cells are clustered on the variables that they have. Any option of ``WassersteinFCM``
-    overrides that. ``sample_weight`` and ``storage_options`` are as for its ``fit``.
-    ``daskwfcm.findings`` says what was found and chosen.
+    Parameters
+    ----------
+    q : quantile data
+    n_clusters : int or "auto"
+    sample_weight : array or str, optional
+        A weight for each object, or the name of a coordinate.
+    storage_options : dict, optional
+        fsspec options for a ``checkpoint`` that is a URL.
+    **options
+        Any option of ``WassersteinFCM``. Here ``m``, ``weighting`` and ``compress`` are "auto" by
+        default, and objects with missing cells are clustered on the variables that they have.
 
+    Returns
+    -------
+    WassersteinFCM
+        The fitted model.
+
+    Warns
+    -----
+    DataWarning
+        If it chose the number of clusters and no gap parts them, or if they look like chance.
+
+    See Also
+    --------
+    findings : what was found and chosen, in words.
+
+    Examples
+    --------
     >>> import daskwfcm as dw
     >>> q, _ = dw.datasets.make_scenario(3, random_state=0)
     >>> model = dw.cluster(q, random_state=0)

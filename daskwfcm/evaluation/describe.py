@@ -58,13 +58,31 @@ def findings(
 
 
 def summary(model: WassersteinFCM) -> pd.DataFrame:
-    """A row for each cluster and variable, from the model alone.
+    """Describe the prototypes and the weights in one table. No data is read.
 
-    ``size`` is the sum of memberships. ``mean`` and ``spread`` are the mean and the standard
-    deviation of the prototype, in the variable's units. The relevance is the share of the
-    variable's dispersion that the clusters explain, and is the same in each cluster's rows. The
-    weights are the factors in the distance, which do not rank variables. ``attrs["verdict"]`` is
-    the model's.
+    Parameters
+    ----------
+    model : WassersteinFCM
+
+    Returns
+    -------
+    DataFrame
+        A row for each cluster and variable. ``size`` is the sum of memberships. ``mean`` and
+        ``spread`` are the mean and the standard deviation of the prototype, in the variable's
+        units. The relevance is the share of the variable's dispersion that the clusters explain,
+        and is the same in each cluster's rows. The weights are the factors in the distance, which
+        do not rank variables. ``attrs["verdict"]`` is the model's.
+
+    See Also
+    --------
+    profile : the readings of the members, which are the numbers to publish.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> len(dw.summary(dw.WassersteinFCM(3, random_state=0).fit(q)))
+    6
     """
     fitted = fitted_model(model)
     prototypes, weights = fitted.prototypes, fitted.weights.values
@@ -86,10 +104,32 @@ def summary(model: WassersteinFCM) -> pd.DataFrame:
 
 
 def explain(model: WassersteinFCM, q: Data) -> xr.DataArray:
-    """Why each object is far from its nearest prototype: terms (object, variable, component).
+    """Split each object's squared distance from its nearest prototype into its terms.
 
-    They add up to that squared distance, so the largest names the culprit. The result is lazy
-    if ``q`` is, and ``q`` may be one object, such as ``q.sel(object="A7")``.
+    The largest term names the variable in which the object fits its cluster worst.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data
+        It may be one object, such as ``q.sel(object="A7")``.
+
+    Returns
+    -------
+    DataArray (object, variable, component)
+        It is lazy if ``q`` is.
+
+    See Also
+    --------
+    why : what puts an object in its cluster and not in the next.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> dw.explain(model, q[0] + [[0], [100]]).to_series().idxmax()
+    ('x2', 'location')
     """
     return Prediction.of(fitted_model(model), q).contributions()
 
@@ -109,19 +149,55 @@ def _ranked(model: WassersteinFCM, q: Data, n: int, typical: bool) -> pd.DataFra
 
 
 def typical(model: WassersteinFCM, q: Data, n: int = 5) -> pd.DataFrame:
-    """The ``n`` objects with the highest membership in each cluster, found in one read.
+    """Find the clearest members of each cluster, in one read.
 
-    The columns are the objects' coordinates, then ``position``, ``cluster``, ``membership`` and
-    the squared ``distance``.
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data
+    n : int
+        So many objects are given for each cluster: those with the highest membership.
+
+    Returns
+    -------
+    DataFrame
+        The columns are the objects' coordinates, then ``position``, ``cluster``, ``membership``
+        and the squared ``distance``.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> dw.typical(model, q, 2)["cluster"].tolist()
+    [0, 0, 1, 1, 2, 2]
     """
     return _ranked(model, q, n, typical=True)
 
 
 def ambiguous(model: WassersteinFCM, q: Data, n: int = 10) -> pd.DataFrame:
-    """The ``n`` objects whose two largest memberships are closest, found in one read.
+    """Find the objects that lie between two clusters, in one read. Noise is left out.
 
-    The columns are the objects' coordinates, then ``position``, ``cluster``, ``membership``,
-    ``runner_up`` and ``runner_up_membership``. Noise is left out.
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data
+    n : int
+        So many objects are given: those whose two largest memberships are closest.
+
+    Returns
+    -------
+    DataFrame
+        The columns are the objects' coordinates, then ``position``, ``cluster``, ``membership``,
+        ``runner_up`` and ``runner_up_membership``.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> bool(dw.ambiguous(model, q, 3)["membership"].max() < 0.7)
+    True
     """
     if fitted_model(model).n_clusters < 2:
         raise InputError("With one cluster no object is ambiguous. Fit at least two.")

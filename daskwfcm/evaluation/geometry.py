@@ -41,13 +41,26 @@ def _units(data: Data) -> dict[Hashable, str]:
 
 
 def distance(a: Data, b: Data, *, quantile_dim: str = QUANTILE) -> xr.DataArray:
-    """Squared L2 Wasserstein distances, split along ``component`` into location and shape.
+    """Give squared L2 Wasserstein distances, split into location and shape.
 
-    The arrays broadcast by name as xarray's do, and the result is lazy if either is. Sum over
-    ``component`` for the whole squared distance. A missing cell gives NaN.
+    Parameters
+    ----------
+    a, b : quantile data
+        They broadcast by name, as xarray's arrays do.
+    quantile_dim : str
+        The dimension of the levels.
 
+    Returns
+    -------
+    DataArray
+        Sum over its dimension ``component`` for the whole squared distance. It is lazy if either
+        argument is. A missing cell gives NaN.
+
+    Examples
+    --------
+    >>> import xarray as xr, daskwfcm as dw
     >>> low = xr.DataArray([0.0, 1.0], {"quantile": [0.0, 1.0]})
-    >>> distance(low, low + 3).values
+    >>> dw.distance(low, low + 3).values
     array([9., 0.])
     """
     ours, theirs = _units(a), _units(b)
@@ -97,9 +110,28 @@ def barycenter(
     variable_dim: str | None = None,
     quantile_dim: str | None = None,
 ) -> xr.DataArray:
-    """The Wasserstein barycenter (variable, quantile) of all objects, skipping missing cells.
+    """Give the average distribution of all objects, which is the mean of their quantiles.
 
-    The keywords name dimensions, as for ``WassersteinFCM``.
+    Missing cells are skipped.
+
+    Parameters
+    ----------
+    q : quantile data
+    sample_weight : array or str, optional
+        A weight for each object, or the name of a coordinate.
+    object_dim, variable_dim, quantile_dim : str, optional
+        As for ``WassersteinFCM``.
+
+    Returns
+    -------
+    DataArray (variable, quantile)
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> dw.barycenter(q).shape
+    (2, 32)
     """
     quantiles = Quantiles.of(q, object_dim, variable_dim, quantile_dim)
     sums = _groups(quantiles, None, sample_weight, 1.0)[0]
@@ -119,13 +151,33 @@ def dispersion(
     variable_dim: str | None = None,
     quantile_dim: str | None = None,
 ) -> xr.Dataset:
-    """The paper's tables of sums of squares for a partition, in one read.
+    """Give the paper's tables of sums of squares for a partition, in one read.
 
-    ``partition`` is labels, or memberships that count to the power ``m``. Missing cells, and
-    objects labelled −1, are skipped. The other keywords name dimensions.
+    Missing cells, and objects with the label −1, are skipped.
 
-    Returns ``within`` (cluster, variable, component), and by variable and component ``total``,
-    ``explained`` (total less within) and ``qpi`` (explained ÷ total).
+    Parameters
+    ----------
+    q : quantile data
+    partition : labels (object) or memberships (object, cluster)
+    sample_weight : array or str, optional
+        A weight for each object, or the name of a coordinate.
+    m : float
+        Memberships count to this power.
+    object_dim, variable_dim, quantile_dim : str, optional
+        As for ``WassersteinFCM``.
+
+    Returns
+    -------
+    Dataset
+        ``within`` is by cluster, variable and component. ``total``, ``explained`` (total less
+        within) and ``qpi`` (explained ÷ total) are by variable and component.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, truth = dw.datasets.make_scenario(1, random_state=0)
+    >>> dw.dispersion(q, truth)["qpi"].dims
+    ('variable', 'component')
     """
     quantiles = Quantiles.of(q, object_dim, variable_dim, quantile_dim)
     if not m >= 1:

@@ -32,17 +32,30 @@ def validity_of_all(
 
 
 def validity(model: WassersteinFCM, q: Data, sample_weight: SampleWeight = None) -> xr.Dataset:
-    """Exact validity indices of a fitted model on ``q``, in two reads.
+    """Give the exact validity indices of a fitted model on ``q``, in two reads.
 
-    Higher is better for ``partition_coefficient``, ``modified_partition_coefficient``,
-    ``fuzzy_silhouette`` and ``qpi``; lower for ``partition_entropy``, ``xie_beni`` (the paper's)
-    and ``xie_beni_weighted`` (free of units). Missing cells and noise are treated as the model
-    treats them. Pass the ``sample_weight`` that you fitted with.
+    Missing cells and noise are treated as the model treats them.
 
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data
+    sample_weight : array or str, optional
+        The weights that you fitted with.
+
+    Returns
+    -------
+    Dataset
+        Higher is better for ``partition_coefficient``, ``modified_partition_coefficient``,
+        ``fuzzy_silhouette`` and ``qpi``. Lower is better for ``partition_entropy``, ``xie_beni``
+        (the paper's) and ``xie_beni_weighted`` (which is free of units).
+
+    Examples
+    --------
     >>> import daskwfcm as dw
     >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
-    >>> indices = dw.validity(dw.WassersteinFCM(3, random_state=0).fit(q), q)
-    >>> bool(indices["fuzzy_silhouette"] > 0.7)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> bool(dw.validity(model, q)["fuzzy_silhouette"] > 0.7)
     True
     """
     fitted = fitted_model(model)

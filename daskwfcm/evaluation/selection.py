@@ -68,6 +68,19 @@ class Sweep:
         return self.best.verdict_
 
     def to_dataframe(self) -> pd.DataFrame:
+        """Give the table of indices with a row for each candidate.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> import daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> len(dw.sweep(q, [2, 3], random_state=0).to_dataframe())
+        2
+        """
         return self.table.to_dataframe(_DIMS)
 
     def _tables(self) -> list[pd.DataFrame]:
@@ -118,8 +131,26 @@ def sweep(
 ) -> Sweep:
     """Fit and judge every combination of ``n_clusters``, ``m`` and ``weighting``.
 
-    All candidates share each read of the data. Other keywords go to ``WassersteinFCM``.
+    All candidates share each read of the data.
 
+    Parameters
+    ----------
+    q : quantile data
+    n_clusters : int or list of int
+    m : float, "auto" or list of float
+    weighting : str or list of str
+    sample_weight : array or str, optional
+        A weight for each object, or the name of a coordinate.
+    **options
+        Other options of ``WassersteinFCM``, except a checkpoint and a given start.
+
+    Returns
+    -------
+    Sweep
+        It has the ``table`` of indices, all the ``models``, the ``best`` and a ``shortlist``.
+
+    Examples
+    --------
     >>> import daskwfcm as dw
     >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
     >>> dw.sweep(q, range(2, 6), random_state=0).best.n_clusters

@@ -26,15 +26,30 @@ def stability(
     n_resamples: int = 20,
     random_state: RandomState = None,
 ) -> xr.DataArray:
-    """How well each cluster survives resampling, from 0 to 1, in one read.
+    """Say how well each cluster survives resampling, in one read.
 
-    A sample of the objects is drawn again with replacement, and clustered with the model's
-    options. The result (cluster) is the mean Jaccard index of each cluster with its closest match.
-    Above 0.85 a cluster is stable, and below 0.6 it is mostly chance. A stable cluster need not be
-    a group: the halves of a long cloud are stable too, so see ``model.verdict_`` as well.
+    A sample of the objects is drawn again with replacement, and clustered with the model's options.
+    A stable cluster need not be a group, since the halves of a long cloud are stable too, so look
+    at ``model.verdict_`` as well.
 
-    Pass the ``sample_weight`` that you fitted with. ``random_state`` defaults to the model's.
+    Parameters
+    ----------
+    model : WassersteinFCM
+    q : quantile data
+    sample_weight : array or str, optional
+        The weights that you fitted with.
+    n_resamples : int
+    random_state : int or NumPy generator, optional
+        The default is the model's.
 
+    Returns
+    -------
+    DataArray (cluster)
+        The mean Jaccard index of each cluster with its closest match, from 0 to 1. Above 0.85 a
+        cluster is stable, and below 0.6 it is mostly chance.
+
+    Examples
+    --------
     >>> import daskwfcm as dw
     >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
     >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)

@@ -71,6 +71,13 @@ class Report:
             Replace a file that is already there.
         storage_options : dict, optional
             fsspec options for a URL.
+
+        Examples
+        --------
+        >>> import tempfile, daskwfcm as dw
+        >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     dw.report(dw.WassersteinFCM(3).fit(q)).save(f"{folder}/report.html")
         """
         write_page(self, Location(path, storage_options), overwrite)
 

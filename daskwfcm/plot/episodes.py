@@ -176,7 +176,7 @@ def alerts(
 
     Examples
     --------
-    >>> import daskwfcm as dw
+    >>> import numpy as np, pandas as pd, daskwfcm as dw
     >>> hours = pd.date_range("2024-01-01", periods=24 * 40, freq="h")
     >>> log = pd.MultiIndex.from_product([range(6), hours], names=["pump", "time"]).to_frame(False)
     >>> log["kW"] = np.random.default_rng(0).normal(20, 3, len(log))

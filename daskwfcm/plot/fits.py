@@ -44,6 +44,23 @@ def relevance(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     """Draw the share of each variable's dispersion that the clusters explain, largest first.
 
     Each variable has a bar for its location and one for its shape.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> ax = dw.plot.relevance(model)
     """
     fitted = fitted_model(model)
     shares = fitted.relevance.values
@@ -78,6 +95,23 @@ def weights(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
     of their own. A grey cell was left out as constant. A weight is a factor in the distance: it is
     large where members lie close together in the variable's units, which is not where the clusters
     differ. ``relevance`` shows that.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> ax = dw.plot.weights(model)
     """
     fitted = fitted_model(model)
     values = fitted.weights.values
@@ -124,7 +158,25 @@ def weights(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(model: WassersteinFCM, *, ax: Axes | None = None) -> Axes:
-    """Draw the objective over all the data after each iteration of the winning run."""
+    """Draw the objective over all the data after each iteration of the winning run.
+
+    Parameters
+    ----------
+    model : WassersteinFCM
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> ax = dw.plot.convergence(model)
+    """
     fitted = fitted_model(model)
     history = fitted.history
     (panel,) = panels(ax, 1, (5.5, 2.8))
@@ -180,9 +232,27 @@ def sweep(
 ) -> np.ndarray:
     """Draw validity indices against the number of clusters, with a panel for each index.
 
-    ``result`` comes from ``daskwfcm.sweep``, and ``indices`` names some of its indices; by default
-    all. Each weighting and m has a line, with a ring at the number that is recommended for it.
-    Returns a flat array of Axes.
+    Each weighting and m has a line, with a ring at the number that is recommended for it.
+
+    Parameters
+    ----------
+    result : Sweep
+        The output of ``daskwfcm.sweep``.
+    indices : str or list of str, optional
+        The indices to draw. The default is all of them.
+    ax : Axes or a sequence of them, optional
+        One for each index.
+
+    Returns
+    -------
+    ndarray of Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> len(dw.plot.sweep(dw.sweep(q, range(2, 5), random_state=0), indices="qpi"))
+    1
     """
     if not isinstance(result, Sweep):
         raise InputError(f"Expected the result of daskwfcm.sweep, got {type(result).__name__}.")

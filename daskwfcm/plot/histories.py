@@ -74,9 +74,31 @@ def span_of(panel: Axes, table: pd.DataFrame, times: pd.Series, at: np.ndarray) 
 def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> Axes:
     """Draw a bar for each sensor that changed, in the colours of its clusters over time.
 
-    ``table`` is the output of ``daskwfcm.changes``, or some of its rows. Up to ``most`` sensors are
-    drawn: first those with changes of their own, the latest at the top. Such a change has a
-    triangle and its cause, and a move with the fleet has neither.
+    A change of the sensor's own has a triangle and its cause. A move with the fleet has neither.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The output of ``daskwfcm.changes``, or some of its rows.
+    most : int
+        So many sensors are drawn: first those with changes of their own, the latest at the top.
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> busy = (log["pump"] < 4) | ((log["pump"] == 7) & (log["time"] >= "2024-01-20"))
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * busy, 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> model = dw.WassersteinFCM(2, random_state=0).fit(q)
+    >>> ax = dw.plot.changes(dw.changes(model, q))
     """
     _require(table, pd.DataFrame, ("from", "to", "variable", "component", "fleet_wide"), "changes")
     most, time = whole_number("most", most), label_columns(table)[1]
@@ -142,7 +164,27 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
 def transitions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw how often each cluster follows each other, with the mean stay beside each row.
 
-    ``result`` is the output of ``daskwfcm.transitions``. Each row adds up to 100%.
+    Parameters
+    ----------
+    result : Dataset
+        The output of ``daskwfcm.transitions``. Each row adds up to 100%.
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> busy = (log["pump"] < 4) | ((log["pump"] == 7) & (log["time"] >= "2024-01-20"))
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * busy, 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> model = dw.WassersteinFCM(2, random_state=0).fit(q)
+    >>> ax = dw.plot.transitions(dw.transitions(model, q))
     """
     _require(result, xr.Dataset, ("shares", "mean_stay"), "transitions")
     shares = result["shares"].transpose("from", "to").values
@@ -168,8 +210,29 @@ def transitions(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def drift(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw each window's misfit on a log scale, and shade the windows that call for a refit.
 
-    ``table`` is the output of ``daskwfcm.drift``, or some of its rows. Marks along the bottom show
-    where the clusters' shares had shifted.
+    Marks along the bottom show where the clusters' shares had shifted.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The output of ``daskwfcm.drift``, or some of its rows.
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, daskwfcm as dw
+    >>> hours = pd.date_range("2024-01-01", periods=24 * 30, freq="h")
+    >>> log = pd.MultiIndex.from_product([range(8), hours], names=["pump", "time"]).to_frame(False)
+    >>> busy = (log["pump"] < 4) | ((log["pump"] == 7) & (log["time"] >= "2024-01-20"))
+    >>> log["kW"] = np.random.default_rng(0).normal(20 + 10 * busy, 1)
+    >>> q = dw.from_table(log, "pump", "kW", time="time", window="1D")
+    >>> model = dw.WassersteinFCM(2, random_state=0).fit(q)
+    >>> ax = dw.plot.drift(dw.drift(model, q))
     """
     _require(table, pd.DataFrame, ("misfit", "refit"), "drift")
     if table.empty:

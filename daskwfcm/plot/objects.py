@@ -70,9 +70,26 @@ def _stack(
 def memberships(u: xr.DataArray, *, ax: Axes | None = None) -> Axes:
     """Draw the memberships of all objects, stacked, and sorted by cluster and by certainty.
 
-    ``u`` is the output of ``predict_proba``. The width of a block is the size of a cluster, and
-    the other colours in it show which clusters it shades into. Objects whose largest memberships
-    lie within the same 1% are averaged.
+    The width of a block is the size of a cluster, and the other colours in it show which clusters
+    it shades into. Objects whose largest memberships lie within the same 1% are averaged.
+
+    Parameters
+    ----------
+    u : DataArray (object, cluster)
+        Memberships, from ``predict_proba`` or from a result store. Lazy ones are read once.
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> model = dw.WassersteinFCM(3, random_state=0).fit(q)
+    >>> ax = dw.plot.memberships(model.predict_proba(q))
     """
     with Progress() as progress:
         tally = Blocks.of(membership_rows(u)).reduce(
@@ -118,11 +135,30 @@ def draw_timeline(u: xr.DataArray, placing: Placing, tally: tallies.CellSums, ax
 
 
 def timeline(u: xr.DataArray, *, time: Hashable = None, ax: Axes | None = None) -> Axes:
-    """Draw the clusters' shares over time: mean memberships, stacked.
+    """Draw the clusters' shares over time, as stacked mean memberships.
 
-    ``u`` is the output of ``predict_proba``. ``time`` names a coordinate of dates or numbers; by
-    default it is the one with dates. Beyond 120 different times, they are joined into hours,
-    days, weeks, months and so on.
+    Beyond 120 different times, they are joined into hours, days, weeks, months and so on.
+
+    Parameters
+    ----------
+    u : DataArray (object, cluster)
+        Memberships, from ``predict_proba`` or from a result store. Lazy ones are read once.
+    time : str, optional
+        A coordinate of dates or numbers. The default is the one with dates, or else one that is
+        named ``time``, ``date`` or ``year``.
+    ax : Axes, optional
+        By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np, daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> q = q.assign_coords(year=("object", 2000 + np.arange(300) // 15))
+    >>> ax = dw.plot.timeline(dw.WassersteinFCM(3, random_state=0).fit(q).predict_proba(q))
     """
     rows = membership_rows(u)
     with Progress() as progress:
@@ -228,10 +264,29 @@ def cluster_map(
 ) -> Axes:
     """Draw each place in the colour of its cluster, paler where its membership is lower.
 
-    ``u`` is the output of ``predict_proba``. ``x`` and ``y`` name coordinates; by default they
-    are longitude and latitude, or ``x`` and ``y``. A grid is drawn as cells, up to 100 scattered
-    places as pies, and more as dots. Objects at one place are averaged, and so are neighbours on a
-    very large map.
+    A grid is drawn as cells, up to 100 scattered places as pies, and more as dots. Objects at one
+    place are averaged, so a map of windows averages over time. On a very large grid, neighbours are
+    averaged too.
+
+    Parameters
+    ----------
+    u : DataArray (object, cluster)
+        Memberships, from ``predict_proba`` or from a result store. Lazy ones are read once.
+    x, y : str, optional
+        The coordinates of the places. The default is longitude and latitude, or ``x`` and ``y``.
+    ax : Axes, optional
+        It may have one of cartopy's projections. By default, a new figure is made.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import numpy as np, daskwfcm as dw
+    >>> q, _ = dw.datasets.make_scenario(1, random_state=0)
+    >>> q = q.assign_coords(x=("object", np.arange(300) % 20), y=("object", np.arange(300) // 20))
+    >>> ax = dw.plot.cluster_map(dw.WassersteinFCM(3, random_state=0).fit(q).predict_proba(q))
     """
     rows = membership_rows(u)
     with Progress() as progress:
