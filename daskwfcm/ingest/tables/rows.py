@@ -7,7 +7,6 @@ machine, on a full disk, and when the same lazy data is computed a second time.
 
 import pickle
 import shutil
-import tempfile
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
@@ -17,7 +16,6 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -25,6 +23,7 @@ import pyarrow.compute as pc
 
 from daskwfcm.data.units import is_stated
 from daskwfcm.data.zones import zone_named
+from daskwfcm.engine.temporary import TemporaryFolder
 from daskwfcm.errors import InputError
 from daskwfcm.ingest.columns import Column, chosen
 from daskwfcm.ingest.conditions import ORDERINGS, Condition
@@ -88,12 +87,12 @@ class Shelf:
     def make(cls) -> "Shelf":
         """The folder lasts as long as this object does, and not as long as its copies."""
         try:
-            under = dask.config.get("temporary-directory", None)
-            folder = Path(tempfile.mkdtemp(prefix="daskwfcm-", dir=under)).absolute()
-            shelf = cls(folder, folder.stat().st_uid, shutil.disk_usage(folder).free // 2)
+            folder = TemporaryFolder()
+            path = folder.path
+            shelf = cls(path, path.stat().st_uid, shutil.disk_usage(path).free // 2)
         except OSError:
             return cls()
-        weakref.finalize(shelf, shutil.rmtree, folder, ignore_errors=True)
+        weakref.finalize(shelf, folder.remove)
         return shelf
 
     def _path(self, name: str) -> Path:
