@@ -26,7 +26,8 @@ def zone_named(zone: datetime.tzinfo | str) -> datetime.tzinfo:
     if isinstance(zone, datetime.tzinfo):
         if (fixed := zone.utcoffset(None)) is not None:
             return datetime.timezone(fixed)
-        zone = re.sub(r".*zoneinfo/|'\)$", "", str(zone))  # dateutil shows the zone's file.
+        # dateutil shows the zone's file. Without a system's zones, that is only the zone's name.
+        zone = re.sub(r".*zoneinfo[/\\]+|^tzfile\('|'\)$", "", str(zone))
     if found := re.fullmatch(r"UTC([-+])(0\d|1[0-4]):([0-5]\d)", str(zone)):
         east = datetime.timedelta(hours=int(found[2]), minutes=int(found[3]))
         return datetime.timezone(-east if found[1] == "-" else east)

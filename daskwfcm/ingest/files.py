@@ -21,7 +21,7 @@ import pyarrow as pa
 from fsspec import AbstractFileSystem
 
 from daskwfcm.errors import InputError
-from daskwfcm.fs.location import Location
+from daskwfcm.fs.location import Location, with_slashes, without_disk_protocol
 from daskwfcm.ingest.columns import Column, plain, several, split_alias
 from daskwfcm.ingest.lake_tables import current_files
 from daskwfcm.ingest.limits import RUN_BYTES
@@ -190,17 +190,12 @@ def _is_zarr(fs: AbstractFileSystem, path: str) -> bool:
     return any(fs.exists(f"{path}/{name}") for name in ("zarr.json", ".zgroup"))
 
 
-def _with_slashes(path: str) -> str:
-    """A local path as fsspec spells it, on Windows too."""
-    return path.replace(os.sep, "/")
-
-
 def _absolute(source: Path) -> str:
     """A local path with its links left as they are, since their names may name the objects."""
-    path = os.path.expanduser(os.fspath(source).removeprefix("file://").removeprefix("local://"))
-    if ".." in _with_slashes(path).split("/"):
+    path = os.path.expanduser(without_disk_protocol(os.fspath(source)))
+    if ".." in with_slashes(path).split("/"):
         path = os.path.join(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
-    return _with_slashes(os.path.abspath(path))
+    return with_slashes(os.path.abspath(path))
 
 
 def _matching(fs: AbstractFileSystem, typed: str, local: bool) -> list[str]:
@@ -214,7 +209,7 @@ def _matching(fs: AbstractFileSystem, typed: str, local: bool) -> list[str]:
         folder = posixpath.dirname(folder)
     pattern = glob.escape(folder) + typed[len(folder) :]
     if local:
-        return sorted(map(_with_slashes, glob.glob(pattern, recursive=True, include_hidden=True)))
+        return sorted(map(with_slashes, glob.glob(pattern, recursive=True, include_hidden=True)))
     return sorted(fs.glob(pattern))
 
 
