@@ -167,6 +167,15 @@ def test_without_times_blocks_of_a_number_are_objects_and_single_rows_bring_a_qu
     assert "Each object has one row" in proposed(table)["needs"][0]
 
 
+def test_many_columns_that_move_together_are_sensors_and_others_bring_a_question():
+    streets = [f"{name} Street" for name in "ABCDEFGH"]
+    busy = noise()
+    found = proposed(pd.DataFrame({"time": TIMES} | {s: RNG.poisson(50 * busy) for s in streets}))
+    assert (found["--object-columns"], found["objects"]) == (",".join(streets), 80)
+    found = proposed(pd.DataFrame({"time": TIMES} | {street: noise() for street in streets}))
+    assert found["--variables"] == ",".join(streets) and "Is each column" in found["notes"][0]
+
+
 def test_spare_periods_may_be_empty():
     periods = {f"HE{at}": noise(10) if at < 25 else np.nan for at in range(1, 26)}
     found = proposed(pd.DataFrame({"meter": "a", "date": TIMES.date[::24]} | periods))

@@ -29,6 +29,7 @@ from daskwfcm.ingest.tables.day_columns import DayColumns, readings_among
 
 _ENOUGH_ROWS = 30  # Fewer rows than this say little about what a column holds.
 _FLAG_VALUES, _CODE_VALUES = 16, 4  # A flag has at most so many values, and so few suggest a code.
+_MANY_SENSORS = 8
 # Numbered columns with these names are the periods of a day. Others may as well be meters.
 _PERIOD_NAME = (
     r"(?i)(hh?|hr|he|hour|p|sp|period|int(erval)?|t|v|val(ue)?|kwh?|read(ing)?)?[\W_]*\d+"
@@ -46,7 +47,7 @@ class _Roles:
     flags: Columns = field(default_factory=list)
     doubtful: Columns = field(default_factory=list)  # These numbers are probably no readings.
     day: DayColumns | None = None
-    meters: str | None = None
+    meters: list[str] = field(default_factory=list)  # These select columns that are objects.
 
     @property
     def time(self) -> Columns:
@@ -142,6 +143,37 @@ def _meter_pattern(columns: Columns, everything: Columns) -> str | None:
     return None if others or re.search(r"[=,?]", stem) else f"{stem}*"
 
 
+def _are_alike(columns: Columns) -> bool:
+    """Whether several columns could hold one quantity, by their units, types and sizes."""
+    if len(columns) < 4 or len({(c.kind, c.unit, c.is_whole) for c in columns}) > 1:
+        return False
+    sizes = [column.numbers.abs().mean() for column in columns]
+    return max(sizes) <= 100 * min(sizes) and not any(map(_is_direction, columns))
+
+
+def _move_together(columns: Columns) -> bool:
+    ranks = pd.DataFrame({at: column.values for at, column in enumerate(columns[:30])}).rank()
+    return bool(ranks.corr(min_periods=_ENOUGH_ROWS).median().median() > 0.5)
+
+
+def _take_sensors(roles: _Roles, proposal: Proposal) -> None:
+    """With no key, columns that are alike may each be a sensor. Many that move together are."""
+    readings = roles.readings
+    if roles.keys or roles.meters or roles.day or not (roles.time and _are_alike(readings)):
+        return
+    if len(readings) >= _MANY_SENSORS and _move_together(readings):
+        roles.meters = [column.selector for column in readings]
+        proposal.notes.append(
+            f"The {len(readings)} columns of readings are alike and move together, so each is "
+            "taken for a sensor. If they are different quantities, list them in --variables."
+        )
+    else:
+        proposal.notes.append(
+            "Is each column of readings a sensor of the same quantity? If so, list them in "
+            "--object-columns, and not in --variables."
+        )
+
+
 def _find_roles(columns: Columns, named: bool) -> _Roles:
     roles = _Roles(find_stamps(columns, named))
     free = without(columns, roles.time)
@@ -168,7 +200,7 @@ def _find_roles(columns: Columns, named: bool) -> _Roles:
         return roles
     readings = [column for column in numbers if not _is_no_reading(column, roles)]
     if named and not roles.keys and (pattern := _meter_pattern(readings, columns)):
-        roles.readings, roles.meters = readings, pattern
+        roles.readings, roles.meters = readings, [pattern]
         return roles
     series = groups(roles.keys, len(columns[0].texts))
     doubtful = [column for column in readings if _looks_like_label(column, series)]
@@ -288,7 +320,7 @@ def _propose_readings(proposal: Proposal, roles: _Roles) -> None:
         proposal.flags += ["--name-column", roles.name[0].selector]
         proposal.flags += ["--value-column", readings[0].selector]
     elif roles.meters:
-        proposal.add("--object-columns", [roles.meters])
+        proposal.add("--object-columns", roles.meters)
     else:
         proposal.add("--variables", (column.selector for column in readings))
         proposal.add(
@@ -377,6 +409,8 @@ def propose_for_table(files: Sequence[File]) -> Proposal:
     _take_profiles(roles, proposal)
     follow = len(files) > 1 and _follow_each_other(files, roles.time)
     by_file = not roles.keys and (not roles.time or (len(files) > 1 and not follow))
+    if named and not by_file:
+        _take_sensors(roles, proposal)
     by_sheet = preview.flags[:2] == ["--sheet", "*"] and not roles.keys
     supplied = ["sheet"] if by_sheet else []
     if by_file and not (len(files) == 1 and (roles.meters or by_sheet)):
