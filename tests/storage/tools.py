@@ -75,7 +75,7 @@ def joined(*parts):
 
 def files_in(folder):
     paths = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 class Failure:
@@ -109,7 +109,7 @@ class Failure:
 
 class Disk:
     def __init__(self, folder, monkeypatch):
-        self.root, self.options, self._monkeypatch = str(folder), None, monkeypatch
+        self.root, self.options, self._monkeypatch = folder.as_posix(), None, monkeypatch
         self.late = []  # Each of these delivers a change that was kept.
 
     def put(self, name, content):
