@@ -178,11 +178,12 @@ def decoded_attrs(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return kept | attrs.get(_SET_ASIDE, {})
 
 
-def _stored_zone(name: str) -> tzinfo:
+def _stored_zone(name: str) -> tzinfo | str:
     """Earlier releases stored whatever the zone's object printed."""
     try:
         bare = re.sub(r".*zoneinfo[/\\]+|^tzfile\('|'\)$", "", name)
-        return zone_named(bare.replace("tzutc()", "UTC"))
+        zone = zone_named(bare.replace("tzutc()", "UTC"))
+        return getattr(zone, "key", zone)  # pandas 2 equates a name only with its own kind of zone.
     except InputError:
         warn(f"The store's time zone {name!r} is unknown, so its times are given in UTC.")
         return UTC

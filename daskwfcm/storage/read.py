@@ -208,6 +208,8 @@ def _decoded(raw: OpenGroup) -> dict[Hashable, tuple[xr.Variable, bool]]:
             decode_times={name: _time_coder(raw, str(name)) for name in stored.variables},
             decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False),
         )
+    except StoreError:
+        raise
     except Exception:
         for array in raw.arrays.values():  # xarray reads both ends of a time coordinate.
             for end in (slice(1), slice(-1, None)):

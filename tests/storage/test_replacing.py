@@ -265,7 +265,8 @@ def test_a_whole_bucket_is_no_place_for_a_store(bucket):
     with pytest.raises(dw.InputError, match="whole bucket"):
         write(NEW, bucket.root, storage_options=bucket.options)
     bucket.requests.clear()
-    with pytest.raises(dw.StoreError, match="not a zarr group"):
+    # To an older s3fs, an empty bucket does not exist.
+    with pytest.raises((dw.StoreError, FileNotFoundError), match="not a zarr group|no store"):
         dw.open_quantiles(bucket.root, storage_options=bucket.options)
     assert {path.split("/")[1] for _, path in bucket.requests} == {bucket.name}
 
