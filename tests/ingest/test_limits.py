@@ -93,3 +93,9 @@ def test_huge_ranges_and_windows_are_refused():
     assert "limit of 1,000" in run("sweep absent.zarr -c 2-1000000000", fails=True)
     with pytest.raises(dw.InputError, match="limit of 10,000 years"):
         dw.from_table(pd.DataFrame(), None, "x", time="t", window="999999YS")
+
+
+def test_a_million_clusters_are_refused():
+    q, _ = dw.datasets.make_scenario(1, 10, random_state=0)
+    with pytest.raises(dw.InputError, match="limit of 1,000"):
+        dw.WassersteinFCM(10**6).fit(q)

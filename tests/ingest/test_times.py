@@ -222,3 +222,15 @@ def test_a_store_keeps_its_origin(tmp_path):
 def test_an_origin_that_cannot_hold_is_refused(origin):
     with pytest.raises(dw.InputError, match="origin"):
         Window.parse("MS", origin)
+
+
+def test_summer_time_holds_after_2037_and_the_year_9999_is_read():
+    times = pd.date_range("2050-07-01", periods=24, freq="h").strftime("%Y-%m-%dT%H:%M:%S")
+    log = pd.DataFrame({"t": [*times, "9999-12-31T23:59:59"], "x": 1.0})
+    q = dw.from_table(log, None, "x", time="t", window="1D", timezone="Europe/Rome")
+    assert counts(q) == [22, 2, 1]
+
+
+def test_a_fixed_offset_can_be_cut_by_until():
+    log = pd.DataFrame({"t": pd.to_datetime(["2024-07-01T01:00+02:00"]), "x": 1.0})
+    assert counts(dw.from_table(log, None, "x", time="t", window="1D", until="now")) == [1]

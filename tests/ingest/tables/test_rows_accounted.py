@@ -251,3 +251,10 @@ def test_a_name_that_suggests_a_difference_takes_no_offset_on_a_guess():
 def test_keys_within_a_microsecond_are_not_merged(kind):
     with pytest.raises(dw.InputError, match="less than a microsecond"):
         dw.from_table(pd.DataFrame({"id": np.array([1, 2], kind), "x": 1.0}), "id", "x")
+
+
+def test_rows_of_units_and_methods_are_passed_over_for_a_column_without_a_unit(tmp_path):
+    rows = ["t,warmth,bearing", "TS,,Deg", ",Smp,Smp", "2023-05-01 00:00,3,90"]
+    (tmp_path / "a.dat").write_text("\n".join(rows))
+    q = dw.from_table(tmp_path / "a.dat", None, "warmth", time="t", window="1D", levels=1)
+    assert q.values.item() == 3
