@@ -264,12 +264,18 @@ class Search:
 
 
 def _means(series: Series, found: Judgement, sensor: int, spell: _Spell) -> np.ndarray:
-    """What was observed and what was expected, on average over a spell."""
+    """What was observed and what was expected, on average over a spell.
+
+    If its ordinary windows would make these contradict its reason, they are left out.
+    """
     at = sensor, spell.variable, slice(spell.start, spell.end + 1)
     pair = np.array([series.count[at], found.count[at]], np.float64)
     if spell.reason >= DEAD:
         part = int(spell.reason >= NOISIER)
         pair = np.array([(series.level, series.spread)[part][at], found.expected[:, :, part][at]])
         pair[1, np.isnan(pair[0])] = np.nan
+    excess = (pair[0] - pair[1]) * (1 if spell.reason in (HIGH, NOISIER) else -1)
+    if spell.reason >= HIGH and np.nansum(excess) <= 0 and (excess > 0).any():
+        pair = pair[:, excess > 0]
     with np.errstate(invalid="ignore"):
         return robust.mean(pair)[:, 0]

@@ -110,6 +110,19 @@ def _variance(rest: np.ndarray) -> np.ndarray:
     return only(variance * (1 + 4 / known), known >= tuning.LEAST_KNOWN)
 
 
+def _bursts(series: Series, scale: Scale, flat: np.ndarray, past: int) -> np.ndarray | float:
+    """A variable that is 0 in most windows, such as rain, is as uncertain as its bursts are large.
+
+    This is their mean square, and 0 for other variables.
+    """
+    idle = ((series.distinct == 1) & (series.level == 0) & ~flat)[..., :past]
+    seldom = 2 * total(idle) > robust.count(series.level[..., :past])
+    if not seldom.any():
+        return 0.0
+    sizes = np.arcsinh(series.parts[..., :past] / scale.knee).astype(np.float32)
+    return filled(mean(only(sizes, (seldom & ~idle)[:, :, None]) ** 2))
+
+
 def expect(series: Series, panel: Panel, past: int) -> Expectation:
     """Call it with NumPy's floating-point warnings off: NaN stands for what is not known."""
     live, flat, rare = _liveliness(series, past)
@@ -122,7 +135,8 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     cycles = [
         (period, slots % period) for period in periods if past >= tuning.LEAST_CYCLES * period
     ]
-    gapped = _stray_zeros(series, peers, past, cycles) & scale.amount
+    # Beside a copy of itself a sensor seems so exact that any calm would pass for an outage.
+    gapped = _stray_zeros(series, peers, past, cycles) & scale.amount & ~peers.copied
     live_parts, seen = seen, only(seen, ~gapped[:, :, None])
 
     intercept, slope = _line(seen[..., :past], swing[..., :past])
@@ -154,6 +168,7 @@ def expect(series: Series, panel: Panel, past: int) -> Expectation:
     usual = np.fmax(np.sqrt(variance), floor / 3)
     for period, phases in cycles[:1]:
         variance = np.maximum(variance, own_past.roughness(ordinary, phases, period))
+    variance = np.maximum(variance, _bursts(series, scale, flat, past))
     # What the peers would have told is unknown where they are absent, or are two and disagree.
     untold = np.where(peers.voices > 0, peers.rift, np.sqrt(mean(swing[..., :past] ** 2)))
     doubt = slope * np.hypot(tuning.SLOPE_DOUBT * swing, untold)

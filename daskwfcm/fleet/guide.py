@@ -19,6 +19,7 @@ class Guide:
     rift: np.ndarray  # the same, however far, where they are too few to outvote one; or else 0
     voices: np.ndarray  # how many they are, by their weights
     likeness: np.ndarray  # (S, P, 1) how well the closest keep the sensor's rhythm, up to 1
+    copied: np.ndarray  # (S, P, 1) whether one often has the very same readings
     zeros: np.ndarray  # (S, P, L) their share of zeros
     idle: np.ndarray  # (S, P, L) their ``idleness``
     count: np.ndarray  # (S, P, L) their readings
@@ -96,6 +97,8 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
     fields = panel.level, panel.spread, panel.zeros, panel.count
     level, spread, zeros, count = (field.take(at) for field in fields)
     level[own] = spread[own] = zeros[own] = np.nan
+    same = (level == series.level[:, :, None].astype(np.float32)) & (spread > 0)
+    copies = total(same[..., :past]).max(axis=2)
     unsound = ~_sound(level, spread, zeros, past)
     level[unsound] = spread[unsound] = np.nan
     known = np.isfinite(seen[:, :, :1, :past])
@@ -134,5 +137,6 @@ def guide(series: Series, seen: np.ndarray, scale: Scale, panel: Panel, past: in
         np.where(voices < tuning.QUORUM - 0.5, rift, 0),
         voices,
         likeness.mean(axis=-1, keepdims=True).clip(0),
+        copies > tuning.SHARED_WINDOWS * total(known)[:, :, 0],
         *(_across(only(field, counted), 0.5)[:, :, 0] for field in (zeros, idle, count)),
     )

@@ -128,9 +128,10 @@ def alerts_lines(episodes: pd.DataFrame) -> list[str]:
     facts, found = episodes.attrs, "no episode"
     if count := sum(facts["reasons"].values()):
         ways = ", ".join(f"{n:,} {reason}" for reason, n in facts["reasons"].items())
+        ongoing = f"{facts['n_ongoing']:,}" if facts["n_ongoing"] else "none"
         found = (
             f"{counted(count, 'episode')} in {counted(facts['n_troubled'], 'sensor')} ({ways}), "
-            f"{facts['n_ongoing']:,} of them ongoing"
+            f"{ongoing} of them ongoing"
         )
     scope = f"{counted(facts['n_sensors'], 'sensor')} over {counted(facts['n_windows'], 'window')}"
     last = facts["span"][1].removesuffix(" 00:00:00")

@@ -183,6 +183,17 @@ def test_the_silence_of_a_lone_sensor_has_the_times_that_it_lacks(grid, times):
     assert dw.alerts(q, since=times[50]).empty
 
 
+def test_local_showers_and_calms_at_a_shared_mast_are_no_episodes():
+    rng = np.random.default_rng(0)
+    wet = (rng.random((1, 200, 1)) < 0.3 * (np.arange(200) > 120)[:, None]) & (
+        rng.random((8, 200, 24)) < 0.1
+    )
+    assert dw.alerts(quantiles_of(wet * rng.exponential(size=wet.shape))).empty
+    wind = rng.gamma(2, 1, (3, 200, 24)) * rng.lognormal(0, 0.4, (200, 1))
+    wind = np.where(wind < 0.5, 0, wind)[[0, 0, 0, 1, 1, 1, 2, 2]]
+    assert dw.alerts(quantiles_of(wind)).empty
+
+
 def test_little_or_constant_data_has_no_episode(grid):
     for q in (grid[:, :1], grid[:, :3], grid[8:] * 0, grid[8:] * 0 + 7, grid[9]):
         assert dw.alerts(q).empty and np.isfinite(dw.anomaly_scores(q)).all()

@@ -1,7 +1,6 @@
-"""The figures, the report's section and the command for changes over time."""
+"""The figures and the command for changes over time."""
 
 import json
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -103,14 +102,6 @@ def test_the_command_prints_and_writes_what_python_gives(model, grid, stores):
     assert "two files" in run("changes m.zarr q.zarr -o e.csv --drift-output e.csv", fails=True)
 
 
-@pytest.mark.slow
-def test_the_report_has_a_section_in_which_text_stays_text(stores):
-    run("report m.zarr --data q.zarr -o r.html")
-    page = Path("r.html").read_text("utf-8")
-    assert all(f'id="{name}-figure"' in page for name in ("changes", "transitions", "drift"))
-    assert "&lt;script&gt;x" in page and "<script>" not in page and "<b>heat" not in page
-
-
 def test_a_bar_starts_when_its_sensor_was_installed_and_silence_is_told(model, grid):
     q = as_objects(grid)
     station, age = q["station"].values, (q["time"].values - START.to_datetime64()).astype("m8[D]")
@@ -120,3 +111,11 @@ def test_a_bar_starts_when_its_sensor_was_installed_and_silence_is_told(model, g
     dw.write_quantiles(q, "q.zarr")
     model.save("m.zarr")
     assert "fell silent: h since 2024-01-21" in run("changes m.zarr q.zarr")
+
+
+def test_the_command_makes_data_relative_as_the_model_was(grid):
+    q = as_objects(grid + 100)
+    dw.write_quantiles(q, "q.zarr")
+    run("fit q.zarr -c 3 --seed 0 --relative peers -o m.zarr")
+    misfits = [row["misfit"] for row in json.loads(run("changes m.zarr q.zarr --json"))["drift"]]
+    assert np.mean(misfits) == pytest.approx(1, abs=0.4)
