@@ -1,4 +1,4 @@
-"""The notebooks in examples/ run from top to bottom, without a warning."""
+"""The tutorials run from top to bottom without a warning, and their conclusions still hold."""
 
 import re
 from pathlib import Path
@@ -7,53 +7,65 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+TUTORIALS = Path(__file__).resolve().parents[2] / "docs" / "tutorials"
 
 
-def executed(name, folder):
-    """The text that the notebook printed, and how many figures and models it showed."""
-    notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, resources={"metadata": {"path": str(folder)}}).execute()
+def shown(notebook):
+    """The text that a notebook shows, and its number of figures."""
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    text = "".join(output.get("text", "") for output in outputs)
+    data = [output.get("data", {}) for output in outputs]
+    texts = [output.get("text", "") for output in outputs] + [d.get("text/plain", "") for d in data]
+    text = "\n".join(texts)
     assert "warning" not in text.lower(), text
-    shown = [output.get("data", {}) for output in outputs]
-    models = sum("daskwfcm-model" in data.get("text/html", "") for data in shown)
-    return text, sum("image/png" in data for data in shown), models
+    return text, sum("image/png" in each for each in data)
 
 
-@pytest.fixture(autouse=True)
-def inline_figures(monkeypatch):
+@pytest.fixture(params=["stored", pytest.param("run", marks=pytest.mark.slow)])
+def tutorial(request, tmp_path, monkeypatch):
+    """Gives what a notebook shows: as it is stored, and when it is run now."""
     monkeypatch.delenv("MPLBACKEND", raising=False)
 
+    def read(name, smaller=("", "")):
+        notebook = nbformat.read(TUTORIALS / f"{name}.ipynb", as_version=4)
+        if request.param == "run":
+            assert any(smaller[0] in cell.source for cell in notebook.cells)
+            for cell in notebook.cells:
+                cell.source = cell.source.replace(*smaller)
+            NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}}).execute()
+        return shown(notebook)
 
-@pytest.mark.slow
-def test_readings_to_a_report(tmp_path):
-    assert executed("1-readings-to-report", tmp_path)[1:] == (4, 1)
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert 'id="typical"' in page and 'id="timeline"' in page and "temperature [°F]" in page
-
-
-@pytest.mark.slow
-def test_a_grid_to_a_map(tmp_path):
-    assert executed("2-grid-to-map", tmp_path)[1:] == (3, 1)
-
-
-@pytest.mark.slow
-def test_a_store_on_a_cluster(tmp_path, monkeypatch):
-    monkeypatch.setenv("DASKWFCM_EXAMPLE_OBJECTS", "150000")
-    text, *shown = executed("3-larger-than-memory", tmp_path)
-    assert shown == [3, 1] and "150,000 objects" in text
-    assert float(re.search(r"against the truth: (\S+)", text)[1]) > 0.97
+    return read
 
 
-@pytest.mark.slow
-def test_a_month_of_daily_runs(tmp_path):
-    text, *shown = executed("4-live-fleet", tmp_path)
-    assert shown == [3, 1]
-    assert re.findall(r"Jun .*", text) == [
-        "Jun 08: pump-04 has changed since Jun 06, in the shape of power",
-        "Jun 16: pump-10 has changed since Jun 14, in the location of vibration",
-        "Jun 27: the model needs a refit",
-    ]
+def test_the_notebooks_stay_small():
+    assert 0 < sum(path.stat().st_size for path in TUTORIALS.glob("*.ipynb")) < 3_000_000
+
+
+def test_a_sensor_fleet(tutorial):
+    text, figures = tutorial("sensor-fleet")
+    assert figures == 3 and text.count("only order the objects by size") == 1
+    assert re.search(r"night life: 150 K Road; 183 K Road", text)
+    assert re.search(r"commuters: .*Shortland Street", text)
+    assert "1,163 counter-days have a total of 0.\n1,163 of them" in text
+    assert "11 Jul: all is well" in text
+    assert "12 Jul: 1 Courthouse Lane is too low since 12 Jul" in text
+    assert "15 Jul: 1 Courthouse Lane is dead since 13 Jul" in text
+
+
+def test_a_climate_grid(tutorial):
+    text, figures = tutorial("climate-grid")
+    assert figures == 1 and "the verdict is ungrouped" in text
+    described = re.findall(r"^\d +[a-z]+ +\d+ +\S+ +(\S+)", text, re.MULTILINE)
+    raw = re.search(r"^\[(.*)\]$", text, re.MULTILINE)[1].split(", ")
+    assert list(map(float, described)) == pytest.approx(list(map(float, raw)), abs=0.011)
+    polar, moved = zip(*re.findall(r"(\S+)% of the area is polar, and (\d+)%", text), strict=True)
+    assert list(map(float, polar)) == pytest.approx([8.2, 4.5, 0.8], abs=0.2)
+    assert list(map(int, moved)) == pytest.approx([0, 24, 47], abs=2)
+    assert int(re.search(r"(\d+)% of the cells are in the same", text)[1]) >= 95
+
+
+def test_more_than_fits_in_memory(tutorial):
+    text, figures = tutorial("larger-than-memory", ("hours_apart = 1", "hours_apart = 24"))
+    months = re.findall(r"^(20\d\d-\d\d) ", text, re.MULTILINE)
+    assert figures == 1 and {"2020-04", "2021-09"} <= set(months)
+    assert all("2020-03" <= month <= "2022-03" for month in months)
