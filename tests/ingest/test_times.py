@@ -187,7 +187,7 @@ def test_a_fixed_offset_can_be_stored_and_used_with_until(tmp_path):
         ("1W", "2024-01-03", pd.date_range("1959-12-30", "2022", freq="7D")),
         ("10D", datetime.date(1960, 1, 1), pd.date_range("1960", "2022", freq="10D")),
         ("YS", "Oct", pd.date_range("1959-10-01", "2022", freq="YS-OCT")),
-        ("YS", "10-01 09:00", pd.date_range("1959-10-01 09:00", "2022", freq="YS-OCT")),
+        ("YS", "10-01 09:00", pd.date_range("1959-10-01 09:00", "2023", freq="YS-OCT")),
         ("30YS", 1961, pd.to_datetime(["1931", "1961", "1991", "2021"])),
         ("MS", "2024-01-15", pd.date_range("1959-12", "2022", freq="MS") + pd.Timedelta(days=14)),
     ],
