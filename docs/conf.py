@@ -9,6 +9,7 @@ import re
 from operator import attrgetter
 from pathlib import Path
 
+import click
 from sphinx.application import Sphinx
 
 import daskwfcm
@@ -91,6 +92,15 @@ def complete(_app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = text
 
 
+def describe_command(_app: Sphinx, context: click.Context, lines: list[str]) -> None:
+    """Help is plain text, with examples after click's mark for lines that must not be wrapped."""
+    text, _, examples = inspect.cleandoc(context.command.help or "").partition("\b\nExamples:\n")
+    lines[:] = [*text.replace("*", r"\*").replace("`", "``").splitlines(), ""]
+    if examples:
+        lines += [".. code-block:: sh", "", *examples.splitlines(), ""]
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_pages)
     app.connect("source-read", complete)
+    app.connect("sphinx-click-process-description", describe_command)
