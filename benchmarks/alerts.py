@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from fleet import VARIABLES
 from measuring import print_table
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import average_precision_score
@@ -64,9 +65,9 @@ METHODS = {
 }
 
 
-def ranking(methods=METHODS):
+def ranking():
     fleets, rows = {name: real.labelled(SHARED, name) for name in real.FLEETS}, []
-    for method, score in methods.items():
+    for method, score in METHODS.items():
         found = {
             name: average_precision_score(truth["faulty"], score(q), sample_weight=truth["scored"])
             for name, (q, truth) in fleets.items()
@@ -88,10 +89,13 @@ def episodes():
     (counters, dead), (pv, outages), (stations, faults) = (real.labelled(SHARED, n) for n in names)
     outages = outages[outages["faulty"]].assign(start=outages["time"], end=outages["time"])
     gains = real.spells(faults).query("kind.str.startswith('gain') and windows >= 5")
-    untouched, columns = daily(real.beijing_log(SHARED)), {}
+    hours = ["year", "month", "day", "hour"]
+    everything = dw.from_table(SHARED / "beijing", "station", VARIABLES, time=hours, window="1D")
+    everything, columns = everything.compute(), {}
+    untouched = everything.sel(variable=real.POLLUTANTS)
     for mode, causal in MODES.items():
-        in_counters, in_pv, in_stations, in_untouched = (
-            dw.alerts(q, causal=causal) for q in (counters, pv, stations, untouched)
+        in_counters, in_pv, in_stations, in_untouched, in_everything = (
+            dw.alerts(q, causal=causal) for q in (counters, pv, stations, untouched, everything)
         )
         of_station, sent = 365.25 / len(untouched), in_pv[in_pv["reason"] != "silent"]
         absent = in_untouched["reason"].isin(["silent", "too few readings"])
@@ -106,6 +110,7 @@ def episodes():
             "beijing_planted: gains of 5 days or more": of(real.overlapping(gains, in_stations)),
             "Beijing: episodes a station and year": len(in_untouched) * of_station,
             "Beijing: the same, for missing readings": absent.sum() * of_station,
+            "Beijing: all episodes, with 11 variables": len(in_everything) * of_station,
         }
     table = pd.DataFrame(columns).reset_index(names="")
     print_table("Episodes at the default sensitivity", table.to_dict("records"))
@@ -129,16 +134,22 @@ def planted(seeds):
     print_table(f"Faults found in their variable, {seeds} seeds", table.to_dict("records"))
 
 
+def identities(table):
+    return set(table[["sensor", "start", "reason", "variable"]].map(str).itertuples(index=False))
+
+
 def nights(count=60):
+    """What each night's job reports must be in the whole history, and be followed up."""
     rows = []
-    for name in real.FLEETS:
+    for name in ("pv", "footfall", "nab_aws", "beijing_planted"):
         q = real.labelled(SHARED, name)[0]
-        times, told, lost = np.unique(q["time"])[-count:], set(), set()
+        times, told, ongoing, lost = np.unique(q["time"])[-count:], set(), set(), set()
         for time in times:
-            found = dw.alerts(q[q["time"].values <= time], causal=True)
-            now = set(found[["sensor", "start", "reason", "variable"]].map(str).sum(axis=1))
-            lost |= told - now
-            told |= now
+            found = dw.alerts(q[q["time"].values <= time], since=time - np.timedelta64(1, "D"))
+            lost |= ongoing - identities(found)
+            told |= identities(found)
+            ongoing = identities(found[found["ongoing"] & (found["end"] == time)])
+        lost |= told - identities(dw.alerts(q, causal=True))
         rows.append(
             {"fleet": name, "nights": len(times), "episodes": len(told), "changed": len(lost)}
         )
