@@ -13,6 +13,7 @@ import click
 from sphinx.application import Sphinx
 
 import daskwfcm
+from daskwfcm.cli import COMMANDS
 
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "generated"
@@ -32,11 +33,11 @@ exclude_patterns = ["**/.ipynb_checkpoints"]
 html_theme, html_title = "furo", f"daskwfcm {release}"
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = html_show_sourcelink = False
+html_show_search_summary = False  # Browsers refuse to fetch summaries from plain files.
 smartquotes = False  # They would turn the two hyphens of a flag into a dash.
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # The slow tests run the notebooks.
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-autodoc_preserve_defaults = True
 numpydoc_show_class_members = False
 copybutton_exclude = ".linenos, .gp, .go"
 
@@ -64,6 +65,9 @@ def write_pages(_app: Sphinx) -> None:
     for name in public_names():
         text = entry(name) + (entry(RESULTS[name]) if name in RESULTS else "")
         (GENERATED / f"{name}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n{text}", "utf-8")
+    for name in COMMANDS:
+        text = f".. click:: daskwfcm.cli.{name}:{name}\n   :prog: daskwfcm {name}\n"
+        (GENERATED / f"command-{name}.rst").write_text(text, "utf-8")
     for name in OUTSIDE:
         text = (DOCS.parent / name).read_text("utf-8")
         (GENERATED / name).write_text(text.replace("](docs/", "](../"), "utf-8")
@@ -87,8 +91,8 @@ def complete(_app: Sphinx, page: str, source: list[str]) -> None:
             text = text.replace(f"`{name}`", f"[`{name}`](generated/{name}.rst)")
         text += toctree([f"generated/{name}" for name in sorted(public_names(), key=str.lower)])
     elif page == "commands":
-        text += "\n```{eval-rst}\n.. click:: daskwfcm.cli:main\n"
-        text += "   :prog: daskwfcm\n   :nested: full\n```\n"
+        text = re.sub(r"(?m)^\| (`(\w+).*?`)", r"| [\1](generated/command-\2.rst)", text)
+        text += toctree([f"generated/command-{name}" for name in COMMANDS])
     source[0] = text
 
 
