@@ -1,4 +1,4 @@
-"""How well `changes` and `drift` do, and at what size.
+"""How well `changes` and `drift` do, and what they and `alerts` take on a large fleet.
 
 Usage: fleet.py [planted] [beijing] [large] [--seeds N] [--folder DIR]. With no part, all run.
 """
@@ -8,6 +8,7 @@ import os
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask.array as da
@@ -131,13 +132,25 @@ def large_day(sensors, block_id):
     return fleets.readings(kinds, np.random.default_rng(day)).values[:, 0].astype(np.float32)
 
 
-def cpu_seconds(processes):
-    return sum(sum(process.cpu_times()[:2]) for process in processes)
-
-
-def pauses(client):
-    events = (event for topic in client.get_events().values() for _, event in topic)
-    return sum(isinstance(event, dict) and event.get("status") == "paused" for event in events)
+def on_two_workers(job, scratch):
+    """The result of a job on a new cluster, and what it took."""
+    options = {"threads_per_worker": 1, "memory_limit": "1GiB", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, host="127.0.0.1", local_directory=scratch, **options) as local,
+        Client(local) as client,
+    ):
+        pids = list(client.run(os.getpid).values())
+        with peak_memory([os.getpid(), *pids]) as peaks:
+            start, result = time.perf_counter(), job()
+        events = [event for topic in client.get_events().values() for _, event in topic]
+        return result, {
+            "seconds": time.perf_counter() - start,
+            "workers' CPU seconds": sum(sum(psutil.Process(pid).cpu_times()[:2]) for pid in pids),
+            "client MB": peaks[os.getpid()],
+            "larger worker MB": max(peaks[pid] for pid in pids),
+            "pauses": sum(isinstance(e, dict) and e.get("status") == "paused" for e in events),
+            "restarts": len(set(client.run(os.getpid).values()) - set(pids)),
+        }
 
 
 def large(folder, sensors=100_000, days=100):
@@ -153,35 +166,14 @@ def large(folder, sensors=100_000, days=100):
         "variable": ["load", "heat"],
         "quantile": fleets.LEVELS,
     }
-    options = {"threads_per_worker": 1, "memory_limit": "1GiB", "dashboard_address": "127.0.0.1:0"}
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         store = os.path.join(scratch, "days.zarr")
         dw.write_quantiles(xr.DataArray(values, coords, ("object", "variable", "quantile")), store)
         q = dw.open_quantiles(store)
-        model, rows = fit(q[:sensors].compute(), n_clusters=3), []
-        with (
-            LocalCluster(
-                n_workers=2, host="127.0.0.1", local_directory=scratch, **options
-            ) as local,
-            Client(local) as client,
-        ):
-            pids, results = sorted(client.run(os.getpid).values()), {}
-            for name, job in JOBS.items():
-                workers = [psutil.Process(pid) for pid in pids]
-                with peak_memory([os.getpid(), *pids]) as peaks:
-                    start, used = time.perf_counter(), cpu_seconds(workers)
-                    results[name] = job(model, q)
-                rows.append(
-                    {
-                        "job": name,
-                        "seconds": time.perf_counter() - start,
-                        "workers' CPU seconds": cpu_seconds(workers) - used,
-                        "client MB": peaks[os.getpid()],
-                        "larger worker MB": max(peaks[pid] for pid in pids),
-                        "pauses so far": pauses(client),
-                        "restarts": len(set(client.run(os.getpid).values()) - set(pids)),
-                    }
-                )
+        model, rows, results = fit(q[:sensors].compute(), n_clusters=3), [], {}
+        for name, job in JOBS.items():
+            results[name], costs = on_two_workers(partial(job, model, q), scratch)
+            rows.append({"job": name, **costs})
     found = results["changes"]
     right = found["station"].isin([f"s{i}" for i in range(0, sensors, 1000)])
     right &= found["time"] == fleets.START + pd.Timedelta(days=50)

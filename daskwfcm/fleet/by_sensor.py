@@ -48,7 +48,13 @@ def _on_parcels(parcels: list[np.ndarray], boxed: Boxed) -> object:
 
 def _tasks(traces: da.Array, function: Callable[..., Any], argument: object) -> list[Delayed]:
     n_parts = _n_parts(traces)
-    senders = [dask.delayed(_by_part)(block, n_parts) for block in traces.to_delayed()]
+    # Sending takes several copies, so a block that is larger than a part goes in pieces.
+    step = -(-len(traces) // n_parts)
+    senders = [
+        dask.delayed(_by_part)(block if size <= step else block[at : at + step], n_parts)
+        for block, size in zip(traces.to_delayed(), traces.chunks[0], strict=True)
+        for at in range(0, size, step)
+    ]
     node = dask.delayed(Boxed((function, argument, traces.dtype)), traverse=False)
     return [dask.delayed(_on_parcels)(part, node) for part in shuffle(senders, n_parts)]
 
