@@ -15,6 +15,12 @@ from daskwfcm.solver.scouts import Runs
 from daskwfcm.solver.shortlist import Evidence, nominate
 
 
+def _gainers(before: Runs, runs: Runs) -> Runs:
+    """The best runs that are clearly better than the best were ``before``."""
+    best = runs.best()
+    return best[best.objectives < before.objectives * (1 - tuning.IDLE_GAIN)]
+
+
 @dataclass
 class Pilots:
     """The pilot fits of one weighting on one sample, by their number of clusters."""
@@ -40,34 +46,43 @@ class Pilots:
     def _fit(self, counts: np.ndarray) -> None:
         """Fit these numbers of clusters together. Each also starts from the best of one fewer."""
         scouts, rng, basis = self._scouts, self._rng, self._scouts.points.basis
-        starts = self.options.n_init
-        starts = min(starts, tuning.PILOT_STARTS) if len(counts) > 1 else starts
+        few = max(tuning.PILOT_STARTS, tuning.PILOT_OBJECT_STARTS // len(self._part))
+        starts = min(self.options.n_init, few) if len(counts) > 1 else self.options.n_init
         seeds = scouts.seeds(np.zeros(starts, int), counts.max(), rng)
         wanted = np.repeat(counts, starts)
         seeds = replace(
             seeds[np.tile(np.arange(starts), len(counts))], counts=wanted, rivalry=wanted
         )
         runs = restarts.hard_runs(scouts, seeds, self.threshold)
-        best = runs.best()
-        if len(fewer := best[np.isin(best.counts + 1, counts)]):
-            more = scouts.one_more(fewer, rng)
-            runs += scouts.descend(replace(more, rivalry=more.counts), 1.0, runs)
+        runs = self._grown(runs, runs.best())
         if starts > 1:
-            runs = restarts.improve(scouts, runs, 1.0, starts, rng, patient=False)
-        best = runs.best()
-        labels = self._for_gaps.ranks(best)[0]
+            before, runs = runs.best(), restarts.improve(scouts, runs, 1.0, starts, rng, False)
+            runs = self._grown(runs, _gainers(before, runs))
+        best, wide = runs.best(), self._for_gaps
+        labels = wide.ranks(best)[0]
         for run, (silhouette, explained) in enumerate(self._indices(best).tolist()):
             solution, count = best.solution(run), int(best.counts[run])
-            few = self._for_gaps
             self.fitted[count] = Evidence(
                 replace(self.problem, n_clusters=count, m=1.0),
                 basis.lifted(solution),
-                groups_among(few.points, few.sample_weights, labels[run], solution.weights),
+                groups_among(wide.points, wide.sample_weights, labels[run], solution.weights),
                 silhouette,
                 explained,
                 len(self.sample),
             )
             self.options.after_round()
+
+    def _grown(self, runs: Runs, leaders: Runs) -> Runs:
+        """Add runs with one more cluster than ``leaders``, and than any new leader that gives.
+
+        A fit that is far worse than its neighbours would show as an elbow that the data lacks.
+        """
+        while len(fewer := leaders[np.isin(leaders.counts + 1, runs.counts)]):
+            copies = fewer[np.arange(len(fewer)).repeat(tuning.PILOT_STARTS)]
+            more, before = self._scouts.one_more(copies, self._rng), runs.best()
+            runs += self._scouts.descend(replace(more, rivalry=more.counts), 1.0, runs)
+            leaders = _gainers(before, runs)
+        return runs
 
     def _indices(self, runs: Runs) -> np.ndarray:
         """(S, 2) the silhouette and the share explained, as ``validity`` has them for m = 1."""

@@ -37,7 +37,8 @@ class Basis:
         rows *= np.sqrt(few.sample_weights / few.sample_weights.max())[:, None, None]
         if variables > tuning.WIDE:
             return cls._across(problem, rows)
-        kept = min(tuning.SEARCH_AXES, features - 1, max(tuning.WIDE // variables, 1))
+        kept = max(tuning.SHARED_AXES // variables, tuning.LEAST_AXES)
+        kept = min(kept, tuning.MOST_AXES, features - 1, tuning.WIDE // variables)
         shapes = rows[..., :-1].swapaxes(0, 1)
         # So that a few extreme objects do not take all the axes, each counts by its length only.
         shapes = shapes / np.sqrt(np.linalg.norm(shapes, axis=2, keepdims=True)).clip(tuning.TINY)

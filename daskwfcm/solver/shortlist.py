@@ -52,12 +52,17 @@ def _by_elbow(candidates: list[Evidence]) -> list[Evidence]:
     """Those after which more clusters stop paying, the sharpest first.
 
     In one cloud the unexplained share falls as a power of c. So its slope on logarithmic axes is
-    even, and drops only where the clusters have used up some structure.
+    even, and drops only where the clusters have used up some structure. The slopes are those of
+    the lower hull, as a fit that missed its optimum would make elbows of its neighbours.
     """
     counts = np.log([1, *(each.n_clusters for each in candidates)])
     left = np.log([1, *(max(1 - each.explained, tuning.VANISHED) for each in candidates)])
-    drops = np.diff(np.diff(left) / np.diff(counts))
-    return [candidates[at] for at in np.argsort(-drops, kind="stable") if drops[at] > 0]
+    corners = np.arange(len(counts))
+    while True:
+        drops = np.diff(np.diff(left[corners]) / np.diff(counts[corners]))
+        if (drops > 0).all():
+            return [candidates[corners[at + 1] - 1] for at in np.argsort(-drops, kind="stable")]
+        corners = np.delete(corners, drops.argmin() + 1)
 
 
 def nominate(candidates: list[Evidence]) -> list[tuple[Evidence, str]]:

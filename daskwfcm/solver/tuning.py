@@ -23,9 +23,11 @@ OBJECTS_PER_THREAD, NUMBERS_PER_THREAD = 8192, 2**17
 PART_SIZE, PART_SIZE_PER_CLUSTER = 4096, 256
 # Distinct solutions that are followed at once. Each one costs a kernel in every full read.
 FINALISTS = 6
-# Rough runs keep so many axes of each shape, found from so many objects. With many variables they
-# keep fewer, and beyond WIDE variables they keep WIDE_AXES of all together.
-SEARCH_AXES, OBJECTS_FOR_AXES, WIDE, WIDE_AXES = 4, 1024, 192, 48
+# Rough runs keep the main axes of each shape, found from so many objects. The variables share the
+# second number of axes, but each gets between the last two.
+OBJECTS_FOR_AXES, SHARED_AXES, LEAST_AXES, MOST_AXES = 1024, 32, 4, 12
+# Variables × axes stay within the first number. Beyond it, they keep so many axes of all together.
+WIDE, WIDE_AXES = 192, 48
 # A rough run stops at this gain, or after so many iterations, or if at its present rate it would
 # need more than the last number to catch up with its best rival.
 SCOUT_TOL, SCOUT_ITERATIONS, CATCHING_UP = 1e-4, 60, 20
@@ -72,6 +74,8 @@ OBJECTS_FOR_TAILS = 8192
 HIDDEN_SHAPE = 1 / 3
 # Pilot fits only rank options, so they use this many objects, and few starts if they have a lead.
 OBJECTS_FOR_PILOTS, PILOT_STARTS = 1536, 3
+# On few objects more starts cost next to nothing, as long as objects × starts stays below this.
+PILOT_OBJECT_STARTS = 1536
 # The numbers of clusters that are tried: always up to the first, and then until so many beyond
 # the best, up to the most that a reader can take in.
 CLUSTERS_ALWAYS_TRIED, CLUSTERS_BEYOND, MOST_CLUSTERS = 12, 3, 30
