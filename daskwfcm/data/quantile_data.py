@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -137,7 +138,12 @@ class Quantiles:
     @property
     def objects(self) -> xr.DataArray:
         """An array with the dimensions, chunks and coordinates of the objects alone."""
-        cells = self.source.variable.isel({VARIABLE: 0, QUANTILE: 0})
+        cells, sizes = self.source.variable, self.object_sizes
+        if cells.chunks:  # Slicing would make a task for each chunk.
+            chunks = tuple(cells.chunksizes[dim] for dim in sizes)
+            cells = xr.Variable(tuple(sizes), da.zeros(tuple(sizes.values()), chunks=chunks))
+        else:
+            cells = cells.isel({VARIABLE: 0, QUANTILE: 0})
         return with_coords(cells, [self.object_coords], "objects")
 
     @property
