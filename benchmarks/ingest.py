@@ -1,6 +1,6 @@
 """How fast readings become quantiles, and whether a large table fits small workers.
 
-python benchmarks/ingest.py [table] [samples] [files] [large] [cpu]
+python benchmarks/ingest.py [table] [samples] [files] [scale] [large] [cpu]
 
 `cpu` prints processor time alone, to compare two versions: choose each with PYTHONPATH.
 """
@@ -125,10 +125,19 @@ def small_files():
     print(f"20,000 small files: {many:.1f} s of processor; 2,000: {few:.1f} s; {many / few:.1f}")
 
 
-def large(rows=2_000_000):
-    """Ten times the rows, of the same objects and of ten times as many."""
-    firsts = {}
-    for files, objects in ((10, 200_000), (100, 200_000), (100, 2_000_000)):
+def scale():
+    """Ten times the rows and the objects, on threads."""
+    to_stores(on_threads, [(10, 200_000), (100, 2_000_000)])
+
+
+def large():
+    """Ten times the rows, of the same objects and of ten times as many, on small workers."""
+    to_stores(on_small_workers, [(10, 200_000), (100, 200_000), (100, 2_000_000)])
+
+
+def to_stores(way, sizes, rows=2_000_000):
+    first = None
+    for files, objects in sizes:
         with tempfile.TemporaryDirectory() as folder:
             watched = []
             for seed in range(files):
@@ -136,17 +145,17 @@ def large(rows=2_000_000):
                 part.to_parquet(f"{folder}/{seed}.parquet", use_dictionary=False, compression=None)
                 watched.append(part[part["id"] % 100_000 == 0])
             expected = pd.concat(watched).groupby("id").quantile(LEVELS).to_numpy()
-            for way in (on_threads, on_small_workers):
-                # In a new process, the peak of memory is that of this one run.
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    seconds, report = pool.submit(way, folder).result()
-                wall, processor = seconds / firsts.setdefault(way, seconds)
-                report += f"; {wall:.1f} times the first, and {processor:.1f} in processor time"
-                stored = dw.open_quantiles(f"{folder}/q.zarr")
-                assert stored["count"].sum() == 2 * files * rows
-                found = stored[::100_000].values.swapaxes(1, 2).reshape(-1, 2)
-                np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
-                print(f"{files * rows:,} shuffled Parquet rows, {objects:,} objects, {report}")
+            # In a new process, the peak of memory is that of this one run.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                seconds, report = pool.submit(way, folder).result()
+            first = seconds if first is None else first
+            wall, processor = seconds / first
+            report += f"; {wall:.1f} times the first, and {processor:.1f} in processor time"
+            stored = dw.open_quantiles(f"{folder}/q.zarr")
+            assert stored["count"].sum() == 2 * files * rows
+            found = stored[::100_000].values.swapaxes(1, 2).reshape(-1, 2)
+            np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
+            print(f"{files * rows:,} shuffled Parquet rows, {objects:,} objects, {report}")
 
 
 def to_store(folder, processor_time=time.process_time):
@@ -187,6 +196,7 @@ def on_small_workers(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", dw.DataWarning)
-    parts = {"table": table, "samples": samples, "files": small_files, "large": large, "cpu": cpu}
+    parts = {"table": table, "samples": samples, "files": small_files}
+    parts |= {"scale": scale, "large": large, "cpu": cpu}
     for name in sys.argv[1:] or parts:
         parts[name]()
