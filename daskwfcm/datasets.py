@@ -54,7 +54,7 @@ def make_scenario(
     if scenario not in SCENARIOS:
         raise InputError(f"scenario must be 1, 2 or 3; got {scenario!r}.")
     each, resolved, kind = (
-        whole_number("n_per_cluster", n_per_cluster, most=10**11),
+        whole_number("n_per_cluster", n_per_cluster, most=10**10),
         resolve_levels(levels),
         np.dtype(dtype),
     )

@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from html import escape
-from typing import Any, Self, TypedDict, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -502,36 +502,6 @@ class WassersteinFCM(BaseEstimator):
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
-
-
-class SharedKeywords(TypedDict, total=False):
-    """The estimator's keywords that ``sweep`` passes on, for type checkers."""
-
-    compress: bool | str | Iterable[Hashable]
-    constraint: Constraint
-    theta: float
-    max_weight: float
-    standardize: bool
-    init: Seeding | WassersteinFCM | Data | ArrayLike
-    n_init: int
-    max_iter: int
-    tol: float
-    random_state: RandomState
-    algorithm: Algorithm
-    missing: Missing
-    noise: float | Auto | None
-    checkpoint: Target | None
-    progress: bool | None
-    object_dim: Dims
-    variable_dim: str | None
-    quantile_dim: str | None
-
-
-class Keywords(SharedKeywords, total=False):
-    """The estimator's keywords that ``cluster`` passes on, for type checkers."""
-
-    m: float | Auto
-    weighting: Weighting | Auto
 
 
 def fitted_model(estimator: WassersteinFCM) -> FittedModel:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import daskwfcm as dw
-from daskwfcm.estimator import Keywords
+from daskwfcm.evaluation.keywords import Keywords
 
 RIGHT = """
 import daskwfcm as dw

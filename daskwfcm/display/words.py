@@ -211,7 +211,10 @@ def _predicate(trait: Trait, unit: str) -> str:
             f"lack readings (they have {figures}), so their values may only show which are absent"
         )
     if trait.kind == "middle":
-        return f"lies between the other clusters (mean {figures})"
+        own = f"{number(trait.own)} {unit}".rstrip()
+        return (
+            f"lies between the other clusters (mean {own} against {number(trait.overall)} overall)"
+        )
     if trait.kind == "mean":
         return f"is {'higher' if trait.is_high else 'lower'} (mean {figures})"
     if trait.kind == "spread":

@@ -6,7 +6,8 @@ from typing import Any, Unpack
 from daskwfcm.data.dimensions import VARIABLE, Data, SampleWeight
 from daskwfcm.display.words import verdict_line
 from daskwfcm.errors import FindingWarning, listing, warn
-from daskwfcm.estimator import Keywords, WassersteinFCM, fitted_model
+from daskwfcm.estimator import WassersteinFCM, fitted_model
+from daskwfcm.evaluation.keywords import Keywords
 from daskwfcm.fit.first_read import AbsentVariablesError
 from daskwfcm.fit.model import UNGROUPED
 from daskwfcm.fit.options import AUTO, read_quantiles

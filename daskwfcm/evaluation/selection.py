@@ -17,8 +17,9 @@ from daskwfcm.data.dimensions import Data, SampleWeight
 from daskwfcm.display.words import verdict_line
 from daskwfcm.engine.progress import Progress
 from daskwfcm.errors import InputError
-from daskwfcm.estimator import SharedKeywords, WassersteinFCM, estimator_of, fitted_model
+from daskwfcm.estimator import WassersteinFCM, estimator_of, fitted_model
 from daskwfcm.evaluation.indices import validity_of_all
+from daskwfcm.evaluation.keywords import SharedKeywords
 from daskwfcm.fit.finishing import finish
 from daskwfcm.fit.model import FittedModel, shortlist_table
 from daskwfcm.fit.options import Options, read_quantiles

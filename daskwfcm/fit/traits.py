@@ -111,8 +111,10 @@ def computed_names(members: Members, variables: Sequence[object]) -> tuple[str, 
     if len(clusters) == 1:
         return ("all",)
     names = [_name(traits_of_cluster(members, i), variables) for i in clusters]
-    for name in [name for name, uses in Counter(names).items() if uses > 1]:
-        alike = [i for i in clusters if names[i] == name]
+    words = [frozenset(name.split(", ")) for name in names]  # Their order tells nothing apart.
+    for shared in [each for each, uses in Counter(words).items() if uses > 1]:
+        alike = [i for i in clusters if words[i] == shared]
+        name = names[alike[0]]
         for i, figure in zip(alike, _figures_apart(members, alike, variables), strict=True):
             names[i] = f"{name} ({figure})"
     return tuple(names)
@@ -132,7 +134,8 @@ def _figures_apart(members: Members, alike: list[int], variables: Sequence[objec
     gaps = np.diff(np.sort(means, axis=0), axis=0).min(axis=0) / np.where(std > 0, std, np.inf)
     p = int(np.nan_to_num(gaps * members.figures["mean_explained"][-1]).argmax())
     for digits in range(2, 6) if gaps[p] > 0.01 else ():
-        texts = [f"{variables[p]} {float(f'{mean:.{digits}g}'):,g}" for mean in means[:, p]]
+        what = variables[p] if len(variables) > 1 else "mean"
+        texts = [f"{what} {float(f'{mean:.{digits}g}'):,g}" for mean in means[:, p]]
         if len(set(texts)) == len(texts):
             return texts
     return [str(i) for i in alike]

@@ -156,7 +156,7 @@ def _descent(history: np.ndarray) -> str:
         if len(history)
         else history
     )
-    if len(kept) < 2 or not np.ptp(kept):
+    if len(kept) < 2 or np.ptp(kept) <= 1e-5 * kept.max():
         return ""
     heights = 95 - 90 * (kept - kept.min()) / np.ptp(kept)
     return " ".join(

@@ -253,6 +253,7 @@ def draw_map(u: xr.DataArray, placing: Placing, tally: tallies.CellSums, ax: Pan
             _surround(panel, means[:, -2:], tall / aspect if aspect else None)
         if aspect:
             panel.set_aspect(aspect)
+        panel.ticklabel_format(useOffset=False)
     panel.set(xlabel=_label(coords[0]) + _left_out(tally), ylabel=_label(coords[1]))
     panel.set_title(_averaged(u, coords, tally), fontsize="small", loc="right", color="0.35")
     legend(ax, panel, swatches(names, colors), note)

@@ -113,6 +113,15 @@ def shortlist(candidates: list[Evidence], sample: Sample, options: SearchOptions
 
 
 def alternatives(entries: Sequence[Entry]) -> list[str]:
-    """The numbers of clusters after the first, but for those that do not survive resampling."""
-    stable = [each for each in entries[1:] if float(each["stability"]) >= tuning.LEAST_STABILITY]
-    return [str(each["n_clusters"]) for each in stable]
+    """The numbers of clusters after the first that survive resampling, and add something to it.
+
+    In many dimensions even an arbitrary cut survives resampling, but it explains next to nothing.
+    """
+
+    def is_plausible(each: Entry) -> bool:
+        more = float(each["n_clusters"]) / float(entries[0]["n_clusters"])
+        left, first_left = (1 - float(entry["explained"]) for entry in (each, entries[0]))
+        adds = more < 1 or left < first_left * more**-tuning.LEAST_SLOPE
+        return adds and float(each["stability"]) >= tuning.LEAST_STABILITY
+
+    return [str(each["n_clusters"]) for each in entries[1:] if is_plausible(each)]

@@ -86,6 +86,9 @@ LEAST_PER_CLUSTER = 4
 COST_OF_A_CUT = 0.5
 # A shortlist has at most so many entries, whose stability is judged from so many resamples.
 SHORTLISTED, SHORTLIST_RESAMPLES = 4, 6
+# More clusters are plausible only if the unexplained share falls at least as this power of their
+# number. It falls by 2/d in a round cloud of d dimensions.
+LEAST_SLOPE = 0.1
 # Stability is that of a fit on this many objects. With more, nearly any partition is stable.
 OBJECTS_FOR_STABILITY = 2048
 # A cluster that is less stable than this is mostly chance (Hennig, 2007).

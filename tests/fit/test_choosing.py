@@ -142,3 +142,8 @@ def test_a_checkpoint_keeps_the_choices(tmp_path, monkeypatch):
 def test_an_unknown_variable_to_compress_is_named():
     with pytest.raises(dw.InputError, match="compress names 'rain', but .* 'v0'"):
         fit(blobs(), compress=["v1", "rain"])
+
+
+def test_cuts_through_groups_in_many_dimensions_are_not_called_plausible():
+    said = dw.findings(dw.cluster(blobs(400, 40, clusters=4, apart=1), random_state=0))
+    assert "Gaps part all 4 clusters" in said and "plausible" not in said
