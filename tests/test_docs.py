@@ -60,8 +60,6 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
-    if page.name in ("live-fleet.md", "sensor-fleet.ipynb") and not (DOCS / "alerts.md").exists():
-        pytest.skip("the pages on fleets are being rewritten")
     for target, anchor in links(page):
         assert target.exists(), target
         assert not anchor or anchor in anchors(target), (target, anchor)

@@ -16,7 +16,7 @@ def shown(notebook):
     data = [output.get("data", {}) for output in outputs]
     texts = [output.get("text", "") for output in outputs] + [d.get("text/plain", "") for d in data]
     text = "\n".join(texts)
-    assert "warning" not in text.lower(), text
+    assert not re.search("Warning:|Pausing worker|Restarting", text), text
     return text, sum("image/png" in each for each in data)
 
 
