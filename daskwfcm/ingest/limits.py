@@ -48,9 +48,11 @@ PROBED_KEYS = 2048
 SMALL_ARCHIVE_BYTES = 2**28
 
 # The first read of a table keeps all its keys, up to this many and this size, with their counts.
-# That spares a read to count the objects. Of more, it keeps a sample this many times smaller, to
-# cut the objects into parts of equal size. Four such sets at a time are merged on a small worker.
-SAMPLE_KEYS, SAMPLE_BYTES, SAMPLE_THINNING, KEYS_FAN_IN = 2**21, 2**25, 8, 4
+# That spares a read to count the objects. Merging this many such sets takes about 350 MiB.
+SAMPLE_KEYS, SAMPLE_BYTES, KEYS_FAN_IN = 2**21, 2**25, 4
+# A cluster's workers may be small, so they keep only this many. Of more keys than are kept, a
+# sample of this size cuts the objects into parts of equal size.
+FEW_KEYS = 2**18
 # An object with this many rows is kept in that sample in any case, as it may fill a part.
 HEAVY_ROWS = 10_000
 # Repeated times are sought among this many rows. An overlap of 1 row in 25,000 is then found

@@ -169,7 +169,7 @@ class KeySample:
         room = min(room, limits.SAMPLE_BYTES * len(self.keys) // size)
         if self.complete and len(self.keys) <= room:
             return self
-        room = -(-room // limits.SAMPLE_THINNING)
+        room = max(1, min(room, limits.FEW_KEYS))
         hashes, cutoff = key_hashes(self.keys), self.cutoff
         if len(hashes) > room:
             cutoff = min(cutoff, int(np.partition(hashes, room)[room]))
@@ -423,7 +423,7 @@ def lookalikes(texts: Iterable[str]) -> tuple[str, str] | None:
 
 def _warn_of_lookalikes(census: Census, layout: Layout) -> None:
     keys = census.sample.keys.columns if census.sample else []
-    most = limits.SAMPLE_KEYS // limits.SAMPLE_THINNING
+    most = limits.FEW_KEYS
     columns = {
         n: key.unique()[:most].to_pylist() for n, key in zip(layout.keys, keys, strict=False)
     }

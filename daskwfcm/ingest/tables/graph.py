@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 from daskwfcm.data.attributes import ENDS
 from daskwfcm.engine.blocks import Array
 from daskwfcm.engine.progress import Progress
-from daskwfcm.engine.running import compute
+from daskwfcm.engine.running import active_client, compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.columns import Column
@@ -179,6 +179,8 @@ def take_census(
 ) -> tuple[Census, Reader]:
     """Read every piece, and once more if one part of a file settles how another is to be read."""
     room, fan = limits.SAMPLE_KEYS, limits.KEYS_FAN_IN
+    if active_client() is not None:
+        room, fan = min(room, limits.FEW_KEYS), limits.FAN_IN
     while True:
         if reader.text_keys and len(pieces) > 1:
             reader = replace(reader, shelf=Shelf.make())
