@@ -217,7 +217,7 @@ def test_lazy_data_is_computed_with_or_without_the_cluster_that_checked_it(clust
     with Client(cluster) as client:
         during = dw.from_table(dd.from_pandas(table, 6), "id", "x", levels=1)
         for q in (before, during):
-            assert any("p2p" in str(key) for key in dict(dask.optimize(q.data)[0].dask))
+            assert any("barrier" in str(key) for key in dict(dask.optimize(q.data)[0].dask))
             np.testing.assert_allclose(client.compute(q.data).result().ravel(), expected)
     np.testing.assert_allclose(during.values.ravel(), expected)
 
