@@ -54,8 +54,9 @@ def entry(name: str) -> str:
         return f".. autofunction:: daskwfcm.{name}\n\n"
     methods = [key for key, value in vars(thing).items() if inspect.isfunction(value)]
     own = [key for key in methods if not re.fullmatch(r"_.*|set_\w+_request", key)]
+    signature = "()" if name in RESULTS.values() else ""
     members = f"   :members: {', '.join(own)}\n" if own else ""
-    return f".. autoclass:: daskwfcm.{name}\n{members}\n"
+    return f".. autoclass:: daskwfcm.{name}{signature}\n{members}\n"
 
 
 def write_pages(_app: Sphinx) -> None:
@@ -98,10 +99,10 @@ def complete(_app: Sphinx, page: str, source: list[str]) -> None:
 
 def describe_command(_app: Sphinx, context: click.Context, lines: list[str]) -> None:
     """Help is plain text, with examples after click's mark for lines that must not be wrapped."""
-    text, _, examples = inspect.cleandoc(context.command.help or "").partition("\b\nExamples:\n")
+    text, _, examples = inspect.cleandoc(context.command.help or "").partition("\b\n")
     lines[:] = [*text.replace("*", r"\*").replace("`", "``").splitlines(), ""]
     if examples:
-        lines += [".. code-block:: sh", "", *examples.splitlines(), ""]
+        lines += [".. code-block:: sh", "", *examples.splitlines()[1:], ""]
 
 
 def setup(app: Sphinx) -> None:
