@@ -124,4 +124,4 @@ def alternatives(entries: Sequence[Entry]) -> list[str]:
         adds = more < 1 or left < first_left * more**-tuning.LEAST_SLOPE
         return adds and float(each["stability"]) >= tuning.LEAST_STABILITY
 
-    return [str(each["n_clusters"]) for each in entries[1:] if is_plausible(each)]
+    return sorted((str(each["n_clusters"]) for each in entries[1:] if is_plausible(each)), key=int)
