@@ -15,7 +15,9 @@ from tests.faults.processes import running
 SPILLING = """
 import sys
 from daskwfcm.engine.spilling import Spill
-spill = Spill.of({0: "readings"}, 1)
+from daskwfcm.ingest.tables.rows import Shelf
+spill, shelf = Spill.of({0: "readings"}, 1), Shelf.make()
+shelf.keep("piece", [])
 print(flush=True)
 sys.stdin.read()
 """
@@ -41,7 +43,7 @@ def test_any_computation_removes_what_a_killed_process_left(tmp_path, monkeypatc
         process.stdout.readline()
         subprocess.run([sys.executable, "-c", SPILLING], input=b"", capture_output=True, check=True)
         process.kill()
-    assert len(list(tmp_path.glob("*/*"))) == 1
+    assert len(list(tmp_path.glob("*/*"))) == 2
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         compute([dask.delayed(int)()], Progress(False), "")
     assert not os.listdir(tmp_path)
