@@ -33,13 +33,10 @@ def main(count, scratch):
     q = fleet_store(Path(scratch) / "days.zarr", count)
     fitted, first = model().fit(q[:: count // 20_000]), q[0].compute()
     assets = pd.DataFrame({"sensor": range(SENSORS), "tariff": np.resize(["a", "b"], SENSORS)})
-    keys = {"object": "sensor", "time": "time"}
     jobs = {
         "a Dask sum": lambda: q.sum().compute(),
-        "relative to own, and a sum": lambda: dw.relative(q, **keys).sum().compute(),
-        "relative to peers, and a sum": lambda: (
-            dw.relative(q, "peers", by="site", **keys).sum().compute()
-        ),
+        "relative to own, and a sum": lambda: dw.relative(q, object="sensor").sum().compute(),
+        "relative to peers, and a sum": lambda: dw.relative(q, "peers", by="site").sum().compute(),
         "WassersteinPCA.fit_transform": lambda: (
             dw.WassersteinPCA().fit_transform(q).sum().compute()
         ),

@@ -27,7 +27,7 @@ _BLOCKS_AHEAD, _MOST_AHEAD = 3, 8
 # Joining chunks across the other axes may give a piece of this many blocks. Beyond, Dask is safer.
 _LARGEST_JOINED = 4
 # A task merges its partial results whenever it holds this many.
-_HELD_PARTS = 16
+_HELD_PARTS = 8
 
 
 def read_together(views: list[View]) -> list[list[View]]:

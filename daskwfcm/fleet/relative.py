@@ -30,7 +30,6 @@ from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.errors import InputError, listing, warn
 from daskwfcm.ingest.families import Kin, kin_of
 from daskwfcm.literals import Reference
-from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.reductions import references
 from daskwfcm.reductions.assignment import add_up
 from daskwfcm.reductions.references import ByGroup, Referring
@@ -110,11 +109,9 @@ def relative(
     chosen = _chosen(quantiles, kin, _names(variables))
     names = [own.family for own in kin] if to == "own" else quantiles.variables
     numbers, families = pd.factorize(pd.Series(names, dtype="O"))
-    job = Referring(
-        Quadrature(quantiles.levels), quantiles.variables, np.eye(len(families))[numbers]
-    )
+    job = Referring(quantiles.levels, quantiles.variables, np.eye(len(families))[numbers])
     groups = _groups(quantiles.objects, relation, object, time)
-    counts = quantiles.counts if to == "own" else None
+    counts = quantiles.counts
     with Progress(progress) as bar:
         table, signs = _levels(quantiles.values, counts, groups, relation, job, bar)
     zero, negative = signs * (chosen @ job.families > 0)
@@ -194,15 +191,17 @@ def _levels(
         )
         table = ByGroup(sums.groups, references.own_means(sums.rows, values.dtype))
     else:
-        table = _peer_medians(values, groups, job, progress)
+        table = _peer_medians(values, counts, groups, job, progress)
     return table, references.signs_of(table.rows)
 
 
-def _peer_medians(values: Array, groups: Array, job: Referring, progress: Progress) -> ByGroup:
+def _peer_medians(
+    values: Array, counts: Array | None, groups: Array, job: Referring, progress: Progress
+) -> ByGroup:
     sizes = Blocks.of(groups).reduce(
         references.group_sizes, references.add_groups, None, progress, "Listing windows"
     )
-    means = Blocks.of(values).map(references.cell_means, job, values.shape[1:2], np.float64)
+    means = Blocks.of(values, counts).map(references.cell_means, job, values.shape[1:2], np.float64)
     room = max(_FEWEST_PEERS, block_bytes() // (8 * (means.shape[1] + 1)))
     if isinstance(means, np.ndarray):
         parts = [references.medians_of([ByGroup(np.asarray(groups), means)])]

@@ -22,8 +22,6 @@ from daskwfcm.data.coordinates import (
     per_object,
     zone_of,
 )
-from daskwfcm.data.dimensions import VARIABLE
-from daskwfcm.data.labelling import flatten
 from daskwfcm.data.quantile_data import Quantiles
 from daskwfcm.data.windows import seconds_of
 from daskwfcm.engine.blocks import Array, Blocks
@@ -41,14 +39,6 @@ def _ticks(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind in "mM":
         return (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
     return np.where(np.isfinite(values), values, np.nan).astype(np.float64)
-
-
-def counts_of(quantiles: Quantiles) -> Array | None:
-    """(N, P) the readings in each cell, if the data says."""
-    counts = quantiles.source.coords.get("count")
-    if counts is None or counts.dtype.kind not in "fiu":
-        return None
-    return flatten(counts.variable, quantiles.object_sizes, {VARIABLE: len(quantiles.variables)})
 
 
 @dataclass(frozen=True)
@@ -98,7 +88,7 @@ class Fleet:
     @property
     def blocks(self) -> Blocks:
         """The quantiles, the counts of readings if the data has them, the sensors and the times."""
-        return Blocks.of(self.quantiles.values, counts_of(self.quantiles), self.sensors, self.times)
+        return Blocks.of(self.quantiles.values, self.quantiles.counts, self.sensors, self.times)
 
     @property
     def _dated(self) -> bool:

@@ -111,6 +111,19 @@ def _rounded(counts: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(known > 2 * shape[1], coarse, known).round().astype(np.int64)
 
 
+def means_of(levels: np.ndarray, values: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
+    """(n, P) nearly the means of ``traits_of``, in a fraction of its time."""
+    cells, given = values.reshape(-1, len(levels)), tuple(levels.tolist())
+    sizes, which = np.unique(
+        _rounded(None if counts is None else counts.ravel(), cells.shape), return_inverse=True
+    )
+    rules = (_integrating(given, size) for size in sizes.tolist())
+    shares = np.reshape([rule.matrix @ rule.shares for rule in rules], (-1, len(levels)))
+    shares[:, 0] += 1 - shares.sum(axis=1)
+    each = shares[which] if len(sizes) != 1 else np.broadcast_to(shares, cells.shape)
+    return np.asarray(np.einsum("kq,kq->k", cells, each).reshape(values.shape[:2]))
+
+
 def traits_of(levels: np.ndarray, values: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
     """(n, P, 4) the ``TRAITS`` of each cell, or NaN. A tail is measured from the median."""
     cells = values.reshape(-1, len(levels))

@@ -9,7 +9,6 @@ from daskwfcm.engine.together import Job
 from daskwfcm.errors import counted
 from daskwfcm.fit.predictions import Prediction
 from daskwfcm.fleet import tuning
-from daskwfcm.fleet.sensors import counts_of
 from daskwfcm.fleet.words import some_of
 from daskwfcm.kernel.fused import labels_of
 from daskwfcm.page.subject import Subject
@@ -59,7 +58,7 @@ def _tally(start: int, values: np.ndarray, counts: np.ndarray | None, rule: Assi
 
 
 def oddities_job(prediction: Prediction) -> Job:
-    return Job(_tally, _merge, prediction.rule, (counts_of(prediction.quantiles),))
+    return Job(_tally, _merge, prediction.rule, (prediction.quantiles.counts,))
 
 
 @dataclass(frozen=True)

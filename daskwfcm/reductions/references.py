@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from daskwfcm.kernel.screening import rounding_of, scramble
-from daskwfcm.method.quadrature import Quadrature
+from daskwfcm.method.readings import means_of
 from daskwfcm.reductions.faults import require_sound
 
 
 @dataclass(frozen=True)
 class Referring:
-    quadrature: Quadrature
+    levels: np.ndarray
     variables: list[Hashable]
     families: np.ndarray  # (P, F) is 1 where a variable counts towards a level.
 
-    def means(self, start: int, values: np.ndarray) -> np.ndarray:
+    def means(self, start: int, values: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
         """(n, P), with 0 for a mean that is only the rounding of its readings."""
         require_sound(start, values, None, "partial", self.variables)
-        means = np.einsum("npq,q->np", values, self.quadrature.shares)
+        means = means_of(self.levels, values, counts)
         return _rounded(means, np.abs(values[..., [0, -1]]).max(axis=-1), values.dtype)
 
 
@@ -39,25 +39,20 @@ class ByGroup:
         return np.asarray(self.rows[np.searchsorted(self.groups, groups)])
 
 
-def _added(groups: np.ndarray, rows: np.ndarray) -> ByGroup:
-    names, numbers = np.unique(groups, return_inverse=True)
-    sums = np.zeros((len(names), *rows.shape[1:]))
-    np.add.at(sums, numbers, rows)
-    return ByGroup(names, sums)
-
-
 def add_groups(parts: list[ByGroup], _job: object) -> ByGroup:
-    return _added(
-        np.concatenate([part.groups for part in parts]),
-        np.concatenate([part.rows for part in parts]),
-    )
+    """Parts may be as large as the sum, so their rows are never joined."""
+    groups = np.unique(np.concatenate([part.groups for part in parts]))
+    sums = np.zeros((len(groups), *parts[0].rows.shape[1:]))
+    for part in parts:
+        np.add.at(sums, np.searchsorted(groups, part.groups), part.rows)
+    return ByGroup(groups, sums)
 
 
 def _own_sums(
     start: int, values: np.ndarray, counts: np.ndarray | None, job: Referring
 ) -> np.ndarray:
     """(n, 3, F) the sum of each object's readings, the sum of their sizes, and their number."""
-    means = job.means(start, values)
+    means = job.means(start, values, counts)
     readings = np.where(np.isnan(means), 0.0, 1.0 if counts is None else counts)
     totals = np.nan_to_num(means) * readings
     return np.stack([totals, np.abs(totals), readings], axis=1) @ job.families
@@ -90,15 +85,17 @@ def lone_signs(
 def sensor_sums(
     start: int, values: np.ndarray, counts: np.ndarray | None, sensors: np.ndarray, job: Referring
 ) -> ByGroup:
-    return _added(sensors, _own_sums(start, values, counts, job))
+    return add_groups([ByGroup(sensors, _own_sums(start, values, counts, job))], job)
 
 
 def group_sizes(_start: int, groups: np.ndarray, _job: None) -> ByGroup:
     return ByGroup(*np.unique(groups, return_counts=True))
 
 
-def cell_means(start: int, values: np.ndarray, job: Referring) -> np.ndarray:
-    return job.means(start, values)
+def cell_means(
+    start: int, values: np.ndarray, counts: np.ndarray | None, job: Referring
+) -> np.ndarray:
+    return job.means(start, values, counts)
 
 
 def parcels_of(

@@ -113,9 +113,9 @@ class Scouts:
                 objectives += (nearest * factors * total).sum(axis=1)
                 masses = np.multiply(np.multiply(ratios, masses, out=d), factors[:, None], out=d)
             totals += masses.reshape(len(totals), -1) @ table[:, rows].T
-        totals = totals.reshape(len(runs), -1, len(table))
-        totals[np.arange(totals.shape[1]) >= runs.counts[:, None]] = 0
-        return totals, objectives
+        by_run = totals.reshape(len(runs), -1, len(table))
+        by_run[np.arange(by_run.shape[1]) >= runs.counts[:, None]] = 0
+        return by_run, objectives
 
     def descend(self, runs: Runs, m: float, known: Runs | None = None) -> Runs:
         """Iterate each run until it gains little. One that lags behind its rivals stops early."""

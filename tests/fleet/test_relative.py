@@ -39,12 +39,22 @@ def test_own_is_the_mean_of_all_the_sensors_readings(log, subtract):
 @pytest.mark.parametrize("lazy", [False, True])
 def test_peers_are_those_of_the_window_and_the_plant_in_any_order(log, lazy):
     q = days(log).isel(object=np.random.default_rng(0).permutation(48))
-    means = pd.Series(np.trapezoid(q.values[:, 0], LEVELS))
+    means = log.groupby(["meter", log["time"].dt.floor("D")])["x"].mean()
+    means = means[list(zip(q["meter"].values, q["time"].values, strict=True))]
     level = means.groupby([q["plant"].values, q["time"].values]).transform("median")
     with streamed(block="8KiB"):
         found = dw.relative(q.chunk(object=7) if lazy else q, "peers", by="plant")
         assert bool(found.chunks) == lazy
-        np.testing.assert_allclose(found, q / level.to_numpy()[:, None, None], rtol=1e-6)
+        np.testing.assert_allclose(found, q / level.to_numpy()[:, None, None], rtol=1e-3)
+
+
+@pytest.mark.parametrize("readings", [24, 48, 500])
+def test_the_level_of_skewed_readings_includes_their_tails(readings):
+    drawn = np.random.default_rng(0).lognormal(size=(200, readings))
+    log = pd.DataFrame({"id": np.arange(200).repeat(readings), "x": drawn.ravel()})
+    q = dw.from_table(log, "id", "x").compute()
+    levels = (q / dw.relative(q)).values[:, 0, 0]
+    assert np.mean(levels / drawn.mean(axis=1)) == pytest.approx(1, abs=0.02)
 
 
 def test_a_level_of_zero_is_counted_and_leaves_no_infinity(log):
