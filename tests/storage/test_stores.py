@@ -70,8 +70,8 @@ def test_a_multiindex_survives_stores_and_results(tmp_path):
 
 def test_long_coordinates_are_never_loaded(store, tmp_path, monkeypatch):
     monkeypatch.setattr(read, "LOADED", 50)
-    q = dw.open_quantiles(store)  # Before 2026.9, xarray looks at the first text.
     hidden = shutil.move(store / "object" / "c", tmp_path / "hidden")
+    q = dw.open_quantiles(store)
     model = fit(q)
     assert model.predict_proba(q)["object"].chunks is not None
     shutil.move(hidden, store / "object" / "c")
