@@ -46,7 +46,9 @@ def _labelled(partition: PerObject, other: PerObject) -> PerObject:
 
 def table_of(pairs: partitions.PairSums) -> pd.DataFrame:
     """How much of each group of the first partition lies in each group of the second."""
-    rows, columns = (pd.Index(list(names)).sort_values() for names in (pairs.left, pairs.right))
+    rows, columns = (
+        pd.Index(list(names)).factorize(sort=True)[1] for names in (pairs.left, pairs.right)
+    )
     table = np.zeros((len(rows), len(columns)))
     for (row, column), value in pairs.table.items():
         table[rows.get_loc(row), columns.get_loc(column)] = value

@@ -77,6 +77,7 @@ def with_members(
         model.counted,
         noise=census.noise,
         weighted=weighted,
+        cycles=model.members.cycles,
     )
     return replace(model, members=replace(members, chance=model.members.chance))
 

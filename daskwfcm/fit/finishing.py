@@ -14,6 +14,7 @@ from daskwfcm.fit.model import ARRAYS, FittedModel
 from daskwfcm.fit.options import GivenPrototypes, Parameters
 from daskwfcm.fit.stages import SolvedProblem
 from daskwfcm.fit.traits import computed_names
+from daskwfcm.ingest.families import cycles_of
 from daskwfcm.method.distances import COMPONENTS, component_squares
 from daskwfcm.reductions.pooling import Pool
 from daskwfcm.solver.gaps import count_groups
@@ -47,6 +48,7 @@ def _members(solved: SolvedProblem, order: np.ndarray) -> Members:
         problem.variance > 0,
         noise=round(noise),
         weighted=known.weighted,
+        cycles=cycles_of(setting.quantiles.source),
         source="all" if survey.complete else "sample",
     )
 

@@ -1,6 +1,6 @@
 """The clusters in their members' own numbers, and what sets each cluster apart."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +66,7 @@ class Members:
     source: str = "all"
     chance: tuple[float, bool] | None = None  # This is as ``chance_ratio`` gives it.
     follows: tuple[str, float] | None = None  # This is a coordinate, and how purely.
+    cycles: Sequence[Sequence[int]] = ()  # Each lists the variables that are parts of one cycle.
 
     @classmethod
     def of(

@@ -65,6 +65,15 @@ def _of_variable(members: Members, cluster: int, p: int, strength: np.ndarray) -
     yield shape
 
 
+def _extremes(parts: list[int], gaps: np.ndarray) -> list[int]:
+    """The part of a cycle whose mean differs most, and the one that lies most the other way.
+
+    Parts share their units, so these two say more of a pattern than any two neighbours would.
+    """
+    first = max(parts, key=lambda p: abs(gaps[p]))
+    return [first, min(parts, key=lambda p: gaps[p] * gaps[first])]
+
+
 def traits_of_cluster(members: Members, cluster: int) -> list[Trait]:
     """What sets a cluster apart, the most telling first."""
     figures = members.figures
@@ -75,6 +84,9 @@ def traits_of_cluster(members: Members, cluster: int) -> list[Trait]:
     is_notable = (np.abs(contrasts) >= tuning.NOTABLE_CONTRAST) & (contrasts * gaps > 0)
     strengths = np.abs(contrasts) * is_notable
     ranks = ((strengths + explained / 4) * is_notable).max(axis=1)
+    for cycle in members.cycles:
+        if parts := [p for p in cycle if is_notable[p, 0]]:
+            ranks[_extremes(parts, gaps[:, 0])] = ranks[parts].max() + np.array([2e-9, 1e-9])
     order = [p for p in np.argsort(-ranks, kind="stable").tolist() if ranks[p]]
     found = [
         t

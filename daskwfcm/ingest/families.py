@@ -55,3 +55,9 @@ def cycle_groups(kin: list[Kin], variables: list[int]) -> list[list[int]]:
         is_joined = kin[p].part and sizes[kin[p].family] >= _LEAST_PARTS
         groups.setdefault((kin[p].family,) if is_joined else p, []).append(p)
     return list(groups.values())
+
+
+def cycles_of(array: xr.DataArray) -> list[list[int]]:
+    """The variables of each cycle."""
+    kin = kin_of(array)
+    return [group for group in cycle_groups(kin, list(range(len(kin)))) if len(group) > 1]

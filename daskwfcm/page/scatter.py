@@ -60,7 +60,7 @@ def _colouring(name: object, column: pd.Series) -> dict[str, Any] | None:
     counts = column[column.astype(object) != ""].value_counts()
     if len(counts) < 2 or counts[:_MOST_COLOURS].sum() < counts.sum() / 4 or counts.max() < 2:
         return None
-    common = counts.index[:_MOST_COLOURS].sort_values()
+    common = counts.index[:_MOST_COLOURS].factorize(sort=True)[1]
     codes = common.get_indexer(column).tolist()
     return {"name": str(name), "values": texts_of(common.to_series()), "codes": codes}
 

@@ -78,7 +78,7 @@ def weights(model: FittedModel, telling: list[int]) -> Table:
 
 def crosstab(name: Hashable, counts: pd.DataFrame) -> dict[str, Any]:
     """For each value of a column, the share of its objects in each cluster."""
-    counts = counts.loc[:, counts.sum().nlargest(40).index.sort_values()]
+    counts = counts.loc[:, counts.sum().rank(method="first", ascending=False) <= 40]
     values = texts_of(counts.columns.to_series())
     if name == MONTH:
         values = [calendar.month_abbr[month] for month in counts.columns]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from daskwfcm.errors import InputError
 from daskwfcm.kernel.fused import labels_of, moments
@@ -52,7 +53,7 @@ def _groups(partition: np.ndarray, crisp: bool) -> tuple[list[Hashable], np.ndar
     if partition.ndim == 2:
         noise = 1 - partition.sum(axis=1) > partition.max(axis=1, initial=0)
         partition = np.where(noise, -1, partition.argmax(axis=1))
-    names, numbers = np.unique(partition, return_inverse=True)
+    numbers, names = pd.factorize(partition)  # Numbers and text together could not be sorted.
     return names.tolist(), numbers
 
 

@@ -170,3 +170,18 @@ def test_a_large_fit_says_that_it_estimates_and_the_data_makes_it_exact():
         model = fit(q.chunk(object=1000), n_clusters=2)
         assert ", about " in dw.findings(model) and "estimated from a sample" in dw.findings(model)
         assert dw.findings(model, q.chunk(object=700)).count(", 2,000 objects, 50%)") == 2
+
+
+def test_a_pattern_is_named_for_where_it_differs_most():
+    rng, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=480, freq="h")
+    scales = 1 + np.outer(np.arange(30) % 2, 3 * (times.hour == 19) + (times.hour > 17))
+    log = pd.DataFrame(
+        {
+            "home": np.arange(30).repeat(480),
+            "t": np.tile(times, 30),
+            "kWh": rng.gamma(4, scales).ravel(),
+        }
+    )
+    q = dw.relative(dw.from_table(log, "home", "kWh", time="t", cycle="hour"))
+    model = dw.cluster(q, 2, random_state=0)
+    assert model.names_[int(model.predict(q)[1])].startswith("high kWh_19h, low kWh_")

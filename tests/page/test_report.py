@@ -95,3 +95,8 @@ def test_it_stays_small(count, variables, clusters):
     q["object"] = np.char.add("a long name for a sensor " * 8, np.arange(count).astype(str))
     html = dw.report(fit(q, n_clusters=clusters, n_init=1), q).html
     assert len(html.encode()) < 4e6 and html.count('<article class="card') == clusters
+
+
+def test_a_column_may_mix_numbers_and_text():
+    q = blobs(60).assign_coords(site=("object", np.array([1, "a", None] * 20, object)))
+    assert 'aria-label="Clusters by site"' in dw.report(fit(q), q).html
