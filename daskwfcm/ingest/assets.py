@@ -71,10 +71,10 @@ def attach(
 
     Examples
     --------
-    >>> import daskwfcm as dw
+    >>> import pandas as pd, daskwfcm as dw
     >>> log = pd.DataFrame({"meter": ["a", "a", "b", "b"], "kWh": [1.0, 3.0, 2.0, 5.0]})
     >>> tariffs = pd.DataFrame({"meter": ["b", "a"], "tariff": ["night", "flat"]})
-    >>> attach(dw.from_table(log, "meter", "kWh"), tariffs)["tariff"].values.tolist()
+    >>> dw.attach(dw.from_table(log, "meter", "kWh"), tariffs)["tariff"].values.tolist()
     ['flat', 'night']
     """
     found = join(q, table, on, storage_options)

@@ -17,17 +17,22 @@ def from_distributions(frozen: Mapping[str, Any], *, levels: int | ArrayLike = 3
 
     Parameters
     ----------
-    frozen
+    frozen : dict
         For each variable, a ``scipy.stats`` distribution whose parameters hold one value for
         each object (or one for all), or a list with one distribution for each object.
         A NaN parameter makes a missing cell.
-    levels
+    levels : int or array of float
         A number of evenly spread levels, or the levels themselves.
+
+    Returns
+    -------
+    DataArray (object, variable, quantile)
 
     Examples
     --------
+    >>> import daskwfcm as dw
     >>> from scipy import stats
-    >>> from_distributions({"x": stats.uniform([0, 10], 4)}, levels=2).values[:, 0]
+    >>> dw.from_distributions({"x": stats.uniform([0, 10], 4)}, levels=2).values[:, 0]
     array([[ 1.,  3.],
            [11., 13.]])
     """

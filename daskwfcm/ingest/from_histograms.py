@@ -35,31 +35,33 @@ def from_histograms(
 
     Parameters
     ----------
-    counts
+    counts : array, dict or Dataset
         Counts or shares, (object, variable, bin), in a NumPy, Dask or xarray array. Where the
         number of bins differs by variable, a dict or Dataset of (object, bin) arrays.
         A cell that is all 0 or all NaN is missing. xarray data may also be on a grid, as
         (lat, lon, bin) is, and then each point is an object.
-    edges
+    edges : array or dict
         One more edge than bins: shared (edge), per variable (variable, edge) or per cell
         (object, variable, edge); or a dict by variable of (edge) or (object, edge).
         A cell with fewer bins is padded with NaN. The outer edges may be infinite.
-    levels
+    levels : int or array of float
         A number of evenly spread levels, or the levels themselves.
-    cumulative
+    cumulative : bool
         Whether each count includes those of the bins before it.
-    tail
+    tail : str or pair, optional
         Where the readings of an open-ended bin lie: ``"edge"`` (on its finite edge),
         ``"extend"`` (in a bin as wide as its neighbour), or a pair (lower, upper) of these
         or of bounds. Needed only if a level falls in such a bin.
 
     Returns
     -------
-    Quantile data, lazy if the input is. Integer counts leave their totals in ``count``.
+    DataArray
+        Quantile data, lazy if the input is. Integer counts leave their totals in ``count``.
 
     Examples
     --------
-    >>> from_histograms([[[1, 3]]], [0, 10, 40], levels=[0.25, 0.5]).values
+    >>> import daskwfcm as dw
+    >>> dw.from_histograms([[[1, 3]]], [0, 10, 40], levels=[0.25, 0.5]).values
     array([[[10., 20.]]])
     """
     reading = BinReading(checked_levels(levels), cumulative, resolve_tail(tail))

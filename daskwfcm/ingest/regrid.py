@@ -10,14 +10,24 @@ from daskwfcm.ingest.limits import CHUNK_BYTES, check_result, checked_levels
 
 
 def regrid(q: Data, levels: int | ArrayLike) -> xr.DataArray:
-    """Read quantile data at other levels: linear between its own levels, flat beyond them.
+    """Give quantile data at other levels: linear between its own levels, and flat beyond them.
 
-    Lazy if ``q`` is. Coordinates and attributes are kept, and missing cells stay missing.
+    Parameters
+    ----------
+    q : quantile data
+    levels : int or array of float
+        A number of evenly spread levels, or the levels themselves.
+
+    Returns
+    -------
+    DataArray
+        It is lazy if ``q`` is. Coordinates and attributes are kept, and missing cells stay missing.
 
     Examples
     --------
+    >>> import xarray as xr, daskwfcm as dw
     >>> q = xr.DataArray([[[0.0, 8.0]]], dims=("object", "variable", "quantile"))
-    >>> regrid(q.assign_coords(quantile=[0, 1]), 2).values
+    >>> dw.regrid(q.assign_coords(quantile=[0, 1]), 2).values
     array([[[2., 6.]]])
     """
     new = checked_levels(levels)

@@ -65,8 +65,9 @@ def from_samples(data: xr.DataArray | xr.Dataset | Paths, options: ArrayOptions)
 
     Examples
     --------
+    >>> import xarray as xr, daskwfcm as dw
     >>> data = xr.DataArray([[1.0, float("nan"), 3.0]], dims=("station", "time"), name="wind")
-    >>> from_samples(data, levels=[0, 0.5, 1]).values
+    >>> dw.from_samples(data, levels=[0, 0.5, 1]).values
     array([[[1., 2., 3.]]])
     """
     if is_paths(data):

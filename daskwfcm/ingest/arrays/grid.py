@@ -168,13 +168,22 @@ def to_grid(result: Labelled) -> Labelled:
     """Put anything along ``object`` back on the grid that the objects came from, as for a map.
 
     The grid's axes are the dimensions given to ``from_samples``, or the keys of ``from_table``.
-    Points without an object get NaN, or the label -1. Values stay lazy; the keys are read.
+
+    Parameters
+    ----------
+    result : DataArray or Dataset
+        Labels, memberships, quantiles, or anything else that has the objects' coordinates.
+
+    Returns
+    -------
+    DataArray or Dataset
+        A point without an object gets NaN, or the label −1. Values stay lazy. The keys are read.
 
     Examples
     --------
-    >>> from daskwfcm import from_samples
-    >>> q = from_samples(xr.DataArray(np.zeros((9, 2, 3)), dims=("time", "lat", "lon")))
-    >>> dict(to_grid(q).sizes)
+    >>> import numpy as np, xarray as xr, daskwfcm as dw
+    >>> q = dw.from_samples(xr.DataArray(np.zeros((9, 2, 3)), dims=("time", "lat", "lon")))
+    >>> dict(dw.to_grid(q).sizes)
     {'lat': 2, 'lon': 3, 'variable': 1, 'quantile': 32}
     """
     coords = getattr(result, "coords", {})

@@ -64,8 +64,9 @@ def from_table(
 
     Examples
     --------
+    >>> import pandas as pd, daskwfcm as dw
     >>> table = pd.DataFrame({"id": ["007", "7", "007"], "wind": [1.0, 5.0, 3.0]})
-    >>> from_table(table, "id", "wind", levels=[0, 0.5, 1]).sel(object="007").values
+    >>> dw.from_table(table, "id", "wind", levels=[0, 0.5, 1]).sel(object="007").values
     array([[1., 2., 3.]])
     """
     layout = Layout.of(
