@@ -76,6 +76,14 @@ def _levels_of_profiles(
     return None
 
 
+def _ends(times: xr.DataArray) -> tuple[np.datetime64, ...]:
+    """They are compared as integers, since an older Dask finds no least of lazy times."""
+    counts = times.astype(np.int64)
+    latest = int(counts.max())  # NaT is the least integer.
+    earliest = int(counts.where(times.notnull(), latest).min())
+    return tuple(np.array([earliest, latest]).astype(times.dtype))
+
+
 def propose_for_arrays(files: Sequence[File], storage_options: StorageOptions) -> Proposal:
     """Judge by the first file, and by the last for how far the times reach."""
     proposal, group = Proposal(), None
@@ -144,9 +152,7 @@ def propose_for_arrays(files: Sequence[File], storage_options: StorageOptions) -
     elif time is not None and dataset[time].dtype.kind == "M":
         times = np.ravel(dataset[time].isel({d: slice(PREVIEW_ROWS) for d in dataset[time].dims}))
         last = open_archive(files[-1], group, readings, storage_options).get(time, dataset[time])
-        ends: list[Any] = [
-            end.values for own in (dataset[time], last) for end in (own.min(), own.max())
-        ]
+        ends: list[Any] = [end for own in (dataset[time], last) for end in _ends(own)]
         proposal.facts["times"] = f"{pd.Timestamp(min(ends))} to {pd.Timestamp(max(ends))}"
         series = math.prod(size for dim, size in dataset.sizes.items() if dim in dims - along)
         if ragged:

@@ -395,7 +395,8 @@ def _key(raw: Raw, name: Column, as_text: bool) -> pa.Array:
             )
         return pc.if_else(pc.equal(texts, ""), None, texts).take(rows)
     if kinds.is_floating(column.type):
-        column = pc.if_else(pc.is_nan(column), None, pc.add(column.cast(pa.float64()), 0.0))
+        column = column.cast(pa.float64())
+        column = pc.if_else(pc.is_nan(column), None, pc.add(column, 0.0))
     if as_text or is_text(column):
         return column.cast(TEXT)
     if kinds.is_integer(column.type) and column.type != pa.uint64():
