@@ -108,7 +108,10 @@ def test_later_tables_may_order_their_columns_otherwise(end, read):
         "y,note,time,x\ns,,,cm\n20,a,2024-01-01 01:00,200\n"
         "Logger 7, program 2\ntime,x,y\n,m,s\n2024-01-01 02:00,3,30\n\nMean,2,20\nSource: us\n"
     )
-    with pytest.warns(dw.DataWarning, match="footer rows: 2.*line 14.*'Mean,2,20'"):
+    with (
+        pytest.warns(dw.DataWarning, match="footer rows: 2.*line 14.*'Mean,2,20'"),
+        pytest.warns(dw.DataWarning, match="stand under the title 'Logger 7, program 2'"),
+    ):
         q = read(
             text.replace("\n", end), variables=["x", "#3"], time="time", window="1D", units="x=m"
         )
