@@ -103,8 +103,6 @@ def callables():
 @pytest.mark.parametrize("name", list(callables()))
 def test_docstrings_are_complete(name):
     thing = attrgetter(name)(dw)
-    if thing.__module__.split(".")[1] == "storage":
-        pytest.skip("these docstrings are being rewritten")
     signature, (_, *parts) = (
         inspect.signature(thing),
         re.split(r"\n(.+)\n-+\n", inspect.getdoc(thing)),

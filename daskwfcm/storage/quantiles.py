@@ -74,6 +74,15 @@ def write_quantiles(
         Show a bar. By default, only in a terminal or a notebook.
     object_dim, variable_dim, quantile_dim : str, optional
         As for ``WassersteinFCM``. The store has the standard names.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> q = dw.datasets.make_scenario(1, random_state=0)[0].assign_coords(object=range(300))
+    >>> write_quantiles(q[:200], "growing.zarr")
+    >>> write_quantiles(q[200:], "growing.zarr", append=True)
+    >>> len(dw.open_quantiles("growing.zarr"))
+    300
     """
     location = Location(store, storage_options)
     output = Output(location, overwrite, append, replace, progress=progress)
@@ -167,9 +176,8 @@ def open_quantiles(
 ) -> xr.DataArray:
     """Open a zarr store of quantiles, ours or another writer's, as a lazy array.
 
-    The dimensions are (object, variable, quantile). Coordinates of over a million values stay
-    lazy and have no index. In a store that we wrote, reading a missing, truncated or altered
-    chunk raises ``StoreError``.
+    In a store that daskwfcm wrote, reading a missing, truncated or altered chunk raises
+    ``StoreError``.
 
     Parameters
     ----------
@@ -178,6 +186,19 @@ def open_quantiles(
         fsspec options for a URL.
     object_dim, variable_dim, quantile_dim : str, optional
         The store's own names for these dimensions, as for ``WassersteinFCM``.
+
+    Returns
+    -------
+    DataArray
+        Its dimensions are (object, variable, quantile). Coordinates of over a million values
+        stay lazy and have no index.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> dw.write_quantiles(dw.datasets.make_scenario(1, random_state=0)[0], "scenario.zarr")
+    >>> open_quantiles("scenario.zarr").dims
+    ('object', 'variable', 'quantile')
     """
     dataset = open_data(Location(store, storage_options))
     return Quantiles.of(dataset, object_dim, variable_dim, quantile_dim).array
