@@ -127,7 +127,7 @@ def computed_names(members: Members, variables: Sequence[object]) -> tuple[str, 
     for shared in [each for each, uses in Counter(words).items() if uses > 1]:
         alike = [i for i in clusters if words[i] == shared]
         name = names[alike[0]]
-        for i, figure in zip(alike, _figures_apart(members, alike, variables), strict=True):
+        for i, figure in zip(alike, _figures_apart(members, alike, variables, name), strict=True):
             names[i] = f"{name} ({figure})"
     return tuple(names)
 
@@ -140,13 +140,16 @@ def _name(traits: list[Trait], variables: Sequence[object]) -> str:
     return ", ".join(list(words)[:2]) or "ordinary"
 
 
-def _figures_apart(members: Members, alike: list[int], variables: Sequence[object]) -> list[str]:
-    """The mean that best tells some clusters apart, or else their numbers."""
+def _figures_apart(
+    members: Members, alike: list[int], variables: Sequence[object], name: str
+) -> list[str]:
+    """The mean that best tells apart some clusters of one name, or else their numbers."""
     means, std = members.figures["mean"][alike], members.figures["std"][-1]
     gaps = np.diff(np.sort(means, axis=0), axis=0).min(axis=0) / np.where(std > 0, std, np.inf)
     p = int(np.nan_to_num(gaps * members.figures["mean_explained"][-1]).argmax())
+    is_named = len(variables) == 1 or name.partition(" ")[2] == str(variables[p])
+    what = "mean" if is_named else variables[p]
     for digits in range(2, 6) if gaps[p] > 0.01 else ():
-        what = variables[p] if len(variables) > 1 else "mean"
         texts = [f"{what} {float(f'{mean:.{digits}g}'):,g}" for mean in means[:, p]]
         if len(set(texts)) == len(texts):
             return texts

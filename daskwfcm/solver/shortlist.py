@@ -121,7 +121,9 @@ def alternatives(entries: Sequence[Entry]) -> list[str]:
     def is_plausible(each: Entry) -> bool:
         more = float(each["n_clusters"]) / float(entries[0]["n_clusters"])
         left, first_left = (1 - float(entry["explained"]) for entry in (each, entries[0]))
-        adds = more < 1 or left < first_left * more**-tuning.LEAST_SLOPE
+        matters = first_left - left >= tuning.LEAST_MORE_EXPLAINED
+        matters |= int(each["groups"]) > int(entries[0]["groups"])
+        adds = more < 1 or (matters and left < first_left * more**-tuning.LEAST_SLOPE)
         return adds and float(each["stability"]) >= tuning.LEAST_STABILITY
 
     return sorted((str(each["n_clusters"]) for each in entries[1:] if is_plausible(each)), key=int)

@@ -89,6 +89,8 @@ SHORTLISTED, SHORTLIST_RESAMPLES = 4, 6
 # More clusters are plausible only if the unexplained share falls at least as this power of their
 # number. It falls by 2/d in a round cloud of d dimensions.
 LEAST_SLOPE = 0.1
+# Unless they part more groups, they must also explain this much more of all the variation.
+LEAST_MORE_EXPLAINED = 0.01
 # Stability is that of a fit on this many objects. With more, nearly any partition is stable.
 OBJECTS_FOR_STABILITY = 2048
 # A cluster that is less stable than this is mostly chance (Hennig, 2007).

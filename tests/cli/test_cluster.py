@@ -44,8 +44,8 @@ def test_from_raw_files_to_a_report():
     assert dw.findings(dw.load("out/result.zarr")).partition("Chosen")[0] in said
     assert "Gaps part all 3 clusters" in said
     assert f"<b> is higher (mean {table['<b>'][sensor % 3 == 2].mean():.3g} against 9.98" in said
-    assert "<b> lies between the other clusters (mean 9.99" in said
-    assert "--missing" not in said
+    assert f"other clusters (mean {table['<b>'][sensor % 3 == 1].mean():.3g} against" in said
+    assert "--missing" not in said and "plausible" not in said
     page = Path("out/report.html").read_text("utf-8")
     assert "<b>" not in page
     stored = dw.load("out/result.zarr")

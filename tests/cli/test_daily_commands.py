@@ -33,6 +33,7 @@ def memberships_of(store):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*sampling noise")
 def test_a_daily_job_equals_one_run():
     run(f"ingest day*.csv {FLAGS} -o whole.zarr")
     run("fit whole.zarr -c 2 --seed 0 -o model.zarr")

@@ -26,7 +26,7 @@ def test_the_number_of_separated_groups_is_found(groups):
 @pytest.mark.slow
 def test_every_output_says_that_one_cloud_is_ungrouped():
     q = planting.cloud("long and flat")
-    with pytest.warns(dw.DataWarning, match="ungrouped.*segmentation"):
+    with pytest.warns(dw.DataWarning, match="segmentation.*ungrouped"):
         model = dw.cluster(q, random_state=0)
     result = dw.sweep(q, [2, 3, 4], random_state=0)
     assert model.verdict_ == dw.summary(model).attrs["verdict"] == result.verdict == "ungrouped"
