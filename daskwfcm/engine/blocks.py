@@ -40,6 +40,8 @@ Array: TypeAlias = np.ndarray | da.Array
 _FAN_IN = 8
 # The client holds at most this many partial results at a time.
 _HELD_PARTS = _FAN_IN**2
+# Of results with a row for each sensor, no task or client holds more than this many.
+_BULKY_PARTS = 3
 # Without a cluster, this many bytes may be kept between passes; any laptop can spare them.
 _LOCAL_ROOM = 2**28
 # Tasks make a few arrays with a number for each object, so narrower rows count as this many bytes.
@@ -288,11 +290,14 @@ class Blocks:
         stage: str,
         note: str = "",
         job: str = "",
+        bulky: bool = False,
     ) -> T:
         """Merge ``function(start, *block, argument)`` over the blocks, in a fixed tree.
 
-        Tasks are named after ``job``, or else after the first word of ``stage``.
+        Tasks are named after ``job``, or else after the first word of ``stage``. Partial results
+        that are ``bulky`` are merged as soon as there are a few, which makes the progress coarser.
         """
+        held, fan_in = (_BULKY_PARTS,) * 2 if bulky else (_HELD_PARTS, _FAN_IN)
         if not self.lazy:
             progress.stage(stage, len(self.sizes), note)
             if len(self.sizes) == 1:
@@ -302,7 +307,7 @@ class Blocks:
                 for part in map_on_threads(
                     lambda block: function(*block, argument), self._slices()
                 ):
-                    if len(parts) == _HELD_PARTS:
+                    if len(parts) == held:
                         parts = [merge(parts, argument)]
                     parts.append(part)
                     progress.advance()
@@ -311,13 +316,13 @@ class Blocks:
         if self.stream:
             reduction = StreamedReduction(self.stream, function, merge, argument)
             runs = self._in_runs(self.stream)
-            return runs.reduce(reduce_run, merge_runs, reduction, progress, stage, note, job)
+            return runs.reduce(reduce_run, merge_runs, reduction, progress, stage, note, job, bulky)
         job = job or stage.split()[0].lower()
         ones = (1,) * len(self.sizes)
         level = self._apply(self._call(function, 1, boxed=True), job, argument, (ones,), object)
         # The last few dozen partial results come home one by one, which gives the progress.
-        while level.numblocks[0] > _HELD_PARTS:
-            groups = level.rechunk({0: _FAN_IN}, method="tasks")
+        while level.numblocks[0] > held:
+            groups = level.rechunk({0: fan_in}, method="tasks")
             node = dask.delayed(tasks.Boxed(argument), unique_name("parameters"), traverse=False)
             level = groups.map_blocks(
                 tasks.MergeCall(merge),

@@ -187,7 +187,7 @@ def _levels(
         return None, blocks.reduce(references.lone_signs, add_up, job, progress, "Levels")
     if relation.to == "own":
         sums = Blocks.of(values, counts, groups).reduce(
-            references.sensor_sums, references.add_groups, job, progress, "Levels"
+            references.sensor_sums, references.add_groups, job, progress, "Levels", bulky=True
         )
         table = ByGroup(sums.groups, references.own_means(sums.rows, values.dtype))
     else:

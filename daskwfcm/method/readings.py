@@ -94,12 +94,15 @@ def points_of(
                 # The others were not taken from so many readings, as those of a histogram are not.
                 rows, values, rule = rows[~fits], values[~fits], _integrating(given, 0)
             points = _applied(rule, values)
-            yield rows, np.where(values[:, :1] >= 0, points.clip(0), points), rule.shares
+            floors = np.where(values[:, :1] >= 0, 0, -np.inf)
+            yield rows, np.maximum(points, floors, out=points), rule.shares
 
 
 def _applied(rule: _Rule, values: np.ndarray) -> np.ndarray:
     """Working from the first quantile leaves a flat cell exactly flat."""
-    return np.asarray(values[:, :1] + (values - values[:, :1]) @ rule.matrix)
+    points: np.ndarray = (values - values[:, :1]) @ rule.matrix
+    points += values[:, :1]
+    return points
 
 
 def _rounded(counts: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -132,10 +135,12 @@ def traits_of(levels: np.ndarray, values: np.ndarray, counts: np.ndarray | None)
     cells = cells if len(present) == len(cells) else cells[present]
     sizes = None if counts is None else counts.ravel()[present]
     for rows, points, shares in points_of(levels, cells, sizes):
-        offsets = points - points[:, :1]
-        means = offsets @ shares
-        traits[present[rows], 0] = points[:, 0] + means
-        traits[present[rows], 1] = np.sqrt((offsets - means[:, None]) ** 2 @ shares)
+        firsts = points[:, 0].copy()
+        points -= firsts[:, None]
+        means = points @ shares
+        points -= means[:, None]
+        traits[present[rows], 0] = firsts + means
+        traits[present[rows], 1] = np.sqrt(np.square(points, out=points) @ shares)
     marks = interpolation(np.array([TAIL, 0.5, 1 - TAIL]), levels)
     traits[present, 2:] = (cells - cells[:, :1]) @ np.diff(marks)
     return traits.reshape(*values.shape[:2], len(TRAITS))

@@ -11,12 +11,14 @@ import numpy as np
 
 from daskwfcm.kernel.compressing import compress
 from daskwfcm.kernel.fused import embed, moments
+from daskwfcm.kernel.plain import MOST_NUMBERS
 from daskwfcm.kernel.sums import Sums, pool_sums
 from daskwfcm.method.compression import Compression
 from daskwfcm.method.quadrature import Quadrature
 from daskwfcm.reductions.faults import require_sound
 
-_NUMBERS_AT_ONCE = 2**18  # A block is embedded in pieces of this size, which stay in the cache.
+# Pieces of a block stay in the cache at this size, and are large enough for the compiled loops.
+_NUMBERS_AT_ONCE = 2 * MOST_NUMBERS
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,10 @@ class Embedding:
 
 
 def flat(points: np.ndarray) -> np.ndarray:
-    """(n, D), with each missing cell at the origin."""
-    return np.where(np.isnan(points), 0.0, points).reshape(-1, math.prod(points.shape[1:]))
+    """(n, D), with each missing cell at the origin. With none missing, this is a view."""
+    if np.isnan(points[..., 0]).any():
+        points = np.where(np.isnan(points), 0.0, points)
+    return points.reshape(-1, math.prod(points.shape[1:]))
 
 
 def has_data(points: np.ndarray) -> np.ndarray:
@@ -92,7 +96,8 @@ def scatter_block(
     total = np.zeros((size, size) if job.directions is None else job.directions.shape)
     roots = np.sqrt(weights_or_ones(sample_weights, len(values)).clip(0))
     for rows, points in job.embedding.pieces(start, values, sample_weights):
-        x = flat(points) * roots[rows, None]
+        x = flat(points)
+        x *= roots[rows, None]
         total += x.T @ (x if job.directions is None else x @ job.directions)
     return total
 
