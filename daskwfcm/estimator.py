@@ -69,9 +69,9 @@ class WassersteinFCM(BaseEstimator):
         Prototypes (cluster, variable, quantile) or a model give one start, and keep their
         cluster numbers. Otherwise clusters are numbered by the rising mean of the first variable.
     n_init : int
-        Starts. With more than one, ``"auto"`` also tries moving single clusters of the best.
+        The number of starts. With more than one, the search also tries moving single clusters.
     max_iter : int
-        Iterations for each start.
+        The most iterations from each start.
     tol : float
         Stop when the objective can gain no more than this share of itself.
     random_state : int or NumPy generator, optional

@@ -40,7 +40,7 @@ def _echo(found: "History") -> None:
     type=click.IntRange(min=2),
     default=MIN_WINDOWS,
     show_default=True,
-    help="The windows that a new state must have held.",
+    help="How many windows a new state must last.",
 )
 @following.sensor_options
 @click.option(

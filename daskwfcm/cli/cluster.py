@@ -61,7 +61,7 @@ def _title(sources: list["Location"]) -> str:
     type=modelling.OrAuto(int),
     default="auto",
     show_default=True,
-    help="Clusters.",
+    help="The number of clusters.",
 )
 @ingest.reading_options
 @modelling.assets_options

@@ -124,8 +124,8 @@ def model_options(
             metavar="k-means++|random|MODEL",
             help="How to start. A model or result store keeps its cluster numbers.",
         ),
-        _option("--n-init", default=10, help="Starts."),
-        _option("--max-iter", default=300, help="Iterations for each start."),
+        _option("--n-init", default=10, help="The number of starts."),
+        _option("--max-iter", default=300, help="The most iterations from each start."),
         _option("--tol", default=1e-6, help="Relative tolerance on the objective."),
         _option(
             "--random-state",

@@ -48,8 +48,16 @@ def _numbers(parts: list[str]) -> list[float] | str:
 
 @click.command(short_help="Compare numbers of clusters, m and weightings.")
 @click.argument("store")
-@_list_option("-c", "--n-clusters", default=["2-8"], convert=_counts, help="Range or list.")
-@_list_option("-m", "--m", default=["1.5"], convert=_numbers, help="A list, or auto.")
+@_list_option(
+    "-c",
+    "--n-clusters",
+    default=["2-8"],
+    convert=_counts,
+    help="A range or a list of numbers of clusters.",
+)
+@_list_option(
+    "-m", "--m", default=["1.5"], convert=_numbers, help="A list of values of m, or auto."
+)
 @_list_option(
     "--weighting", default=["joint"], help=f"A list of: {', '.join(modelling.WEIGHTINGS)}."
 )

@@ -156,7 +156,7 @@ def typical(model: WassersteinFCM, q: Data, n: int = 5) -> pd.DataFrame:
     model : WassersteinFCM
     q : quantile data
     n : int
-        So many objects are given for each cluster: those with the highest membership.
+        How many objects to give for each cluster. They are those with the highest membership.
 
     Returns
     -------
@@ -183,7 +183,7 @@ def ambiguous(model: WassersteinFCM, q: Data, n: int = 10) -> pd.DataFrame:
     model : WassersteinFCM
     q : quantile data
     n : int
-        So many objects are given: those whose two largest memberships are closest.
+        How many objects to give. They are those whose two largest memberships are closest.
 
     Returns
     -------

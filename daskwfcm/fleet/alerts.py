@@ -129,7 +129,7 @@ def alerts(
         Give only the episodes that are ongoing, or that were seen from this time on. It implies
         ``causal``. All of ``q`` is still used as history.
     most : int, optional
-        Give only so many of the worst episodes. No others are gathered.
+        Give only this many episodes, the worst. The others never reach your process.
     object, time : str, optional
         The coordinates that identify a sensor (one or a list), and the one that holds the time.
         By default they are those that ``from_table`` or ``from_samples`` made the objects of.

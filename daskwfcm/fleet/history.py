@@ -129,7 +129,7 @@ def changes(
     q : DataArray or Dataset
         Quantile data whose objects are a sensor and a window, in any order.
     min_windows : int
-        The windows that a new state must have held. One that has ended needs about twice as
+        How many windows a new state must last. One that has ended needs about twice as
         many, and a sensor that is noisy needs more. Windows without data do not count.
     object, time : str, optional
         The coordinates that identify a sensor (one or a list), and the one that holds the time.

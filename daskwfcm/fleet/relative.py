@@ -57,8 +57,8 @@ def relative(
     Clusters of raw readings often only sort sensors by size, or days by the weather. Relative to
     its own mean, a sensor's pattern is left. Relative to its peers, what is peculiar to it is left.
 
-    The levels are found now, in one read. A cell whose level is 0 cannot be divided by it, and
-    becomes missing; a warning counts such levels.
+    The means or medians are found now, in one read. Where one is 0, the cells that would be
+    divided by it become missing, and a warning counts those cases.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def relative(
     by : str or list of str, optional
         With ``"peers"``, the coordinates that peers share, such as the plant.
     subtract : bool
-        Subtract the level instead, as temperatures need.
+        Subtract the mean or the median instead, as temperatures need.
     variables : str or list of str, optional
         The variables to change. The default is all but directions, steps and those that are
         relative already. ``"kWh"`` also names its parts, such as ``"kWh_night"``.
@@ -85,7 +85,7 @@ def relative(
     DataArray
         Quantile data, lazy if ``q`` is. Its coordinate ``relative`` says what was done. A model
         that is fitted on it keeps that record, and refuses data that was not treated alike.
-        ``attrs["zero_levels"]`` counts the levels that were 0.
+        ``attrs["zero_levels"]`` counts the means or medians that were 0.
 
     Examples
     --------

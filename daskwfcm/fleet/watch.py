@@ -97,7 +97,7 @@ class Watch:
         fleet, timeline = self.fleet, self.timeline
         rows = worst(np.concatenate([part.rows for part in parts]), most)
         times = fleet.starts(timeline, np.r_[rows["start"], rows["end"], timeline.slots[[0, -1]]])
-        variables = np.array([*fleet.quantiles.variables, None], object)  # The last stands for all.
+        variables = np.array([*fleet.quantiles.variables, np.nan], object)  # NaN stands for all.
         columns: dict[str, object] = {
             "start": times.array[: len(rows)],
             "end": times.array[len(rows) : -2],

@@ -98,12 +98,12 @@ class ReadOptions:
     timezone: str | None = _option(_text("ZONE"), "Cut windows and cycles by this zone's clock.")
     clock: StampClock | None = _option(
         _one_of(StampClock),
-        "With a time zone: whether times that name none are in UTC, the default, or on its clock.",
+        "Whether times without a zone are in UTC (the default), or already in the given time zone.",
         'With ``"local"``, differences and repeats are right when that clock changes.',
     )
     closed: Closed | None = _option(
         _one_of(Closed),
-        "The end that a window includes: left by default, or right if times end their interval.",
+        "Which end of a window belongs to it. Give right if times mark the ends of readings.",
     )
     until: Moment | None = _option(
         Form("str or datetime", "TIME"),
@@ -161,7 +161,7 @@ class ReadOptions:
     na_values: GivenNaValues = _option(
         MARKS,
         "More words or numbers that mean no reading, such as -9999, or WVHT=99 for one variable.",
-        "Empty fields, ``NA`` and its kin always do. A dict gives them by column or variable.",
+        "Empty fields and words like ``NA`` always do. A dict gives them by variable or column.",
     )
     keep: GivenConditions = _option(
         CONDITIONS,
@@ -214,7 +214,7 @@ class TableOptions(ReadOptions):
     )
     encoding: str | None = _option(_text("NAME"), "The code page of text that is not Unicode.")
     header: bool = _option(
-        SWITCH, "For files with no row of names.", "Give False for those.", default=True
+        SWITCH, "Some files have no row of column names.", "Give False for those.", default=True
     )
     sheet: str | None = _option(_text("NAME"), "The sheet of a workbook to read, or a pattern.")
     skip_bad: bool = _option(

@@ -262,7 +262,7 @@ def report(
         Without it, the page has only what the model knows. For a model of relative data, give the
         raw quantiles, so that episodes are in your units. Making them relative takes one more read.
     sample_weight : array or str, optional
-        A weight for each object, or the name of a coordinate. Give those that you fitted with.
+        A weight for each object, or the name of a coordinate. Give the same as in the fit.
     title : str, optional
         What the data is called.
 

@@ -167,7 +167,7 @@ def alerts(
     variables : name or list, optional
         With ``q``, those to draw. The default is up to four that the sensor's episodes name.
     most : int
-        Without ``q``, so many sensors are drawn, the worst at the top.
+        Without ``q``, how many sensors to draw. The worst is at the top.
     ax : Axes, or one for each variable, optional
 
     Returns

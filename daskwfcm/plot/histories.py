@@ -81,7 +81,7 @@ def changes(table: pd.DataFrame, *, most: int = 25, ax: Axes | None = None) -> A
     table : DataFrame
         The output of ``daskwfcm.changes``, or some of its rows.
     most : int
-        So many sensors are drawn: first those with changes of their own, the latest at the top.
+        How many sensors to draw. Those with changes of their own come first, the latest on top.
     ax : Axes, optional
         By default, a new figure is made.
 

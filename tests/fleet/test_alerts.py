@@ -180,6 +180,7 @@ def test_one_variable_of_several_is_named(grid):
 def test_the_silence_of_a_lone_sensor_has_the_times_that_it_lacks(grid, times):
     q = grid.assign_coords(time=times)[:1].dropna("time")
     assert spans(dw.alerts(q, since=times[45])) == [(0, "silent", times[40], times[47])]
+    assert np.isnan(dw.alerts(q)["variable"].item())  # as it is among other episodes
     assert dw.alerts(q, since=times[50]).empty
 
 
