@@ -155,6 +155,14 @@ class _Sensor:
                 return [*known[:k], new if better else old, *known[k + 1 :]]
         return [*known, new]
 
+    def sharpened(self, known: list[_Change], step: Step) -> list[_Change]:
+        """Add a move that shows without the swing. It replaces a fainter sight of itself."""
+        own = [change for change in self.measured(step) if not change.fleet_wide]
+        near = [old for old in known if abs(old.step.at - step.at) < self.patience.horizon // 2]
+        if not own or any(not old.as_measured or old.step.evidence > step.evidence for old in near):
+            return known
+        return [old for old in known if all(old is not each for each in near)] + own
+
     def rows(
         self, changes: list[_Change], traces: np.ndarray, parts: np.ndarray, costs: np.ndarray
     ) -> Iterator[tuple[object, ...]]:
@@ -162,7 +170,9 @@ class _Sensor:
 
         A move is dropped if that leaves it with the same state on both sides.
         """
-        changes = sorted(changes, key=lambda change: change.step.at)
+        # Of two in one window, the sensor's own step stays, since it comes last here.
+        changes = sorted(changes, key=lambda change: (change.step.at, not change.as_measured))
+        changes = list({change.step.at: change for change in changes}.values())
         while True:
             cuts = [0, *(change.step.at for change in changes), len(traces)]
             states = [costs[start:stop].sum(axis=0).argmin() for start, stop in pairwise(cuts)]
@@ -185,6 +195,7 @@ def _changes(series: Series, panel: Panel, job: Following) -> Iterator[tuple[obj
 
     Each sensor is looked at twice. Against what was expected, its own steps show, even where the
     weather hides them or the sensor is small. As it was measured, its moves between clusters show.
+    Moves that are too small for the first look, and blurred in the second, show without the swing.
     """
 
     def by_window(parts: np.ndarray) -> np.ndarray:
@@ -202,7 +213,9 @@ def _changes(series: Series, panel: Panel, job: Following) -> Iterator[tuple[obj
     noises = np.full((*series.real.shape, job.n_states - len(job.kernel.centers)), job.kernel.noise)
     distances = np.concatenate([series.traces["distances"], noises], axis=-1)
     moves, lengths = steps.moves(distances, series.real, ways, patience), series.real.sum(axis=1)
-    for i in {*moves, *np.flatnonzero(strengths.any(axis=(1, 2))).tolist()}:
+    calm_distances = steps.without_swing(distances, swing, series.real)
+    hidden = steps.moves(calm_distances, series.real, ways, patience)
+    for i in {*moves, *hidden, *np.flatnonzero(strengths.any(axis=(1, 2))).tolist()}:
         at = np.s_[i, : lengths[i]]
         sensor = _Sensor(points[at], swing[at], calm[at], scales[i], patience)
         changes: list[_Change] = []
@@ -210,6 +223,8 @@ def _changes(series: Series, panel: Panel, job: Following) -> Iterator[tuple[obj
         for candidates in (*own, *map(sensor.measured, moves.get(i, []))):
             for change in candidates:
                 changes = sensor.joined(changes, change)
+        for step in hidden.get(i, []):
+            changes = sensor.sharpened(changes, step)
         for change in list(sensor.recoveries(changes)):
             changes = sensor.joined(changes, change)
         if changes:

@@ -125,6 +125,25 @@ def moves(
     return {i: steps for i, steps in zip(moving, found, strict=True) if steps}
 
 
+def without_swing(distances: np.ndarray, swing: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """The distances (sensors, T, states) as if the fleet's ``swing`` (sensors, T, F) had been even.
+
+    Only their differences between states count, and those are nearly linear in the readings. The
+    slopes come from the changes between windows, among which a lasting step is only one.
+    """
+    known = real[..., None] & np.isfinite(swing)
+    swing = np.where(known, swing, 0)
+    swing = (swing - swing.sum(1, keepdims=True) / known.sum(1, keepdims=True).clip(1)) * known
+    leads = np.nan_to_num(distances - distances.mean(axis=-1, keepdims=True))
+    jumps = (np.diff(swing, axis=1) * known[:, 1:] * known[:, :-1]).swapaxes(1, 2)
+    # A swing that is no larger than the sensor's noise, which is 1 here, has little say.
+    squares = (
+        jumps @ jumps.swapaxes(1, 2) + np.eye(swing.shape[2]) * real.sum(axis=1)[:, None, None] / 2
+    )
+    slopes = np.linalg.solve(squares, jumps @ np.diff(leads, axis=1))
+    return np.asarray(distances - swing @ slopes)
+
+
 def contrasts(series: np.ndarray, patience: Patience) -> np.ndarray:
     """(sensors, T, F) the mean over the horizon from each window on, less that before it.
 

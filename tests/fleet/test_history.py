@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import daskwfcm as dw
-from daskwfcm.fleet.steps import cheapest_paths
+from daskwfcm.fleet.sequences import CHANGE, _Change, _Sensor
+from daskwfcm.fleet.steps import Patience, Step, cheapest_paths
 
 from .. import fleets
 from ..fleets import START, as_objects, planted, readings, steady
@@ -407,3 +408,22 @@ def test_a_stay_is_named_for_the_cluster_of_most_of_its_days(beijing):
     rows = pd.merge_asof(labels, rows.assign(since=rows["time"]), on="time", by="station")
     shares = (rows["label"] == rows["to"]).groupby([rows["station"], rows["since"]]).mean()
     assert len(shares) >= 36 and shares.min() > 0.5
+
+
+def test_small_moves_show_through_common_weather():
+    q, truth = planted(3, apart=4, weather=2, gaps=0.1, odd=0.03)
+    model = dw.WassersteinFCM(3, weighting="none", random_state=0).fit(q)
+    found = dw.changes(model, q).query("not fleet_wide").set_index("station")["time"]
+    assert sorted(found.index) == sorted(truth)
+    assert all(abs(found[name] - first) <= pd.Timedelta(days=3) for name, first in truth.items())
+
+
+def test_two_changes_in_one_window_make_one_row():
+    points = np.repeat([[0.0, 0], [5, 0]], 10, axis=0)
+    sensor = _Sensor(points, 0 * points, points, np.ones((3, 2)), Patience(3))
+    step, shift = Step(0, 10, 20, 30.0), np.array([5.0, 0])
+    changes = [_Change(step, shift), _Change(step, shift, as_measured=True, fleet_wide=True)]
+    traces = np.rec.fromarrays([np.arange(20)] * 2, names="position,window")
+    costs = np.eye(2)[::-1].repeat(10, axis=0)
+    rows = np.array(list(sensor.rows(changes, traces, points, costs)), CHANGE)
+    assert rows[["window", "old", "new", "held", "fleet_wide"]].tolist() == [(10, 0, 1, 10, False)]
