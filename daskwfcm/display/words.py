@@ -32,7 +32,8 @@ def verdict_line(model: FittedModel) -> str:
             "shade into each other, and not distinct groups, so the verdict is ungrouped."
         )
     if groups == c:
-        return f"Gaps part all {c} clusters: they are distinct groups."
+        parted = "A gap parts the 2" if c == 2 else f"Gaps part all {c}"
+        return f"{parted} clusters: they are distinct groups."
     return (
         f"Gaps part the {c} clusters into {groups} groups. Within a group, clusters shade into "
         "each other, or are too small to show a gap."
@@ -88,8 +89,10 @@ def relevance_line(model: FittedModel) -> str:
         line += f" Next: {_joined([f'{what} ({share:.0%})' for what, share in rest])}."
     idle = [name for name, row in zip(names, shares, strict=True) if row.max() < tuning.UNEXPLAINED]
     if len(idle) > 2 * _MOST_NAMED:
-        idle = [f"{len(idle)} variables"]
-    return line + (f" They account for under {least} of {_joined(idle)}." if idle else "")
+        idle = [f"each of {len(idle)} other variables"]
+    if idle:
+        line += f" They account for under {least} of the variation in {_joined(idle)}."
+    return line
 
 
 def size_line(model: FittedModel) -> str:

@@ -15,6 +15,7 @@ from daskwfcm.solver import tuning
 _MOST_VARIABLES = 3  # One cluster's description names at most so many.
 _SLIGHT = 0.1  # A shape that differs by less than this share is told only if nothing else is.
 _TAIL_LEAD = 0.15  # A tail is told instead of the spread if its contrast is larger by this much.
+_USUAL = 0.8  # A cluster with this share of the objects is the norm, and is not called high or low.
 _LONGEST_NAME = 200
 # These are the words for a low and for a high trait.
 _WORDS = {
@@ -122,7 +123,7 @@ def computed_names(members: Members, variables: Sequence[object]) -> tuple[str, 
     clusters = range(len(members.objects))
     if len(clusters) == 1:
         return ("all",)
-    names = [_name(traits_of_cluster(members, i), variables) for i in clusters]
+    names = [_name(traits_of_cluster(members, i), members.shares[i], variables) for i in clusters]
     words = [frozenset(name.split(", ")) for name in names]  # Their order tells nothing apart.
     for shared in [each for each, uses in Counter(words).items() if uses > 1]:
         alike = [i for i in clusters if words[i] == shared]
@@ -132,8 +133,10 @@ def computed_names(members: Members, variables: Sequence[object]) -> tuple[str, 
     return tuple(names)
 
 
-def _name(traits: list[Trait], variables: Sequence[object]) -> str:
+def _name(traits: list[Trait], share: float, variables: Sequence[object]) -> str:
     """The first trait of each variable comes before the second of any."""
+    if traits and share >= _USUAL:
+        return f"usual {variables[traits[0].variable]}"
     seen = [trait.variable for trait in traits]
     order = sorted(range(len(traits)), key=lambda at: seen.index(seen[at]) < at)
     words = dict.fromkeys(_words(traits[at], str(variables[seen[at]])) for at in order)

@@ -185,3 +185,13 @@ def test_a_pattern_is_named_for_where_it_differs_most():
     q = dw.relative(dw.from_table(log, "home", "kWh", time="t", cycle="hour"))
     model = dw.cluster(q, 2, random_state=0)
     assert model.names_[int(model.predict(q)[1])].startswith("high kWh_19h, low kWh_")
+
+
+def test_the_great_majority_is_usual_and_not_high():
+    is_broken = np.arange(200) < 20
+    x = np.random.default_rng(0).normal(10, 1, (200, 100)) - 6 * is_broken[:, None]
+    q = dw.from_samples(xr.Dataset({"power": (("object", "time"), x)}))
+    model = dw.cluster(q, 2, random_state=0)
+    names = np.array(model.names_)[model.predict(q)]
+    assert (names == np.where(is_broken, "low power", "usual power")).all()
+    assert "A gap parts the 2 clusters" in dw.findings(model)

@@ -22,7 +22,7 @@ def lines(first, second):
             n_clusters=2,
         )
     )
-    assert "under 10% of v1" in found
+    assert "under 10% of the variation in v1" in found
     return [line.partition(": ")[2] for line in found.splitlines() if line.startswith("Cluster")]
 
 
