@@ -15,6 +15,7 @@ from daskwfcm.solver.problem import Solution
 
 _UNUSED = 1e280  # This is the distance to a slot that a run does not use.
 _NUMBERS_IN_CACHE = 2**16
+_SLOTS_IN_BAND = 3  # Runs whose counts lie in one band of this width share their products.
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Runs:
         return Runs(
             *map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True))
         )
+
+    def trimmed(self) -> "Runs":
+        """The same runs, without the slots that none of them uses."""
+        slots = self.counts.max()
+        return replace(self, centers=self.centers[:, :slots], weights=self.weights[:, :slots])
 
     def solution(self, run: int) -> Solution:
         return Solution(
@@ -84,7 +90,22 @@ class Scouts:
             yield rows, self.points.distances(terms, rows)
 
     def totals(self, runs: Runs, m: float) -> tuple[np.ndarray, np.ndarray]:
-        """Masses times the table (S, c, K), and the objectives (S,)."""
+        """Masses times the table (S, c, K), and the objectives (S,).
+
+        An unused slot costs as much as a used one, so a large job is cut into bands by ``counts``.
+        """
+        shape = runs.centers.shape[:2]
+        bands = (shape[1] - runs.counts) // _SLOTS_IN_BAND
+        if not bands.any() or np.prod(shape) * len(self.points) < 2 * _NUMBERS_IN_CACHE:
+            return self._band_totals(runs, m)
+        totals, objectives = np.zeros((*shape, len(self.points.table))), np.zeros(len(runs))
+        for band in np.unique(bands):
+            rows = np.flatnonzero(bands == band)
+            own = runs[rows].trimmed()
+            totals[rows, : own.centers.shape[1]], objectives[rows] = self._band_totals(own, m)
+        return totals, objectives
+
+    def _band_totals(self, runs: Runs, m: float) -> tuple[np.ndarray, np.ndarray]:
         table, weights = self.points.table, self._weights(runs)
         totals, objectives = (
             np.zeros((runs.centers[..., 0, 0].size, len(table))),
@@ -128,8 +149,7 @@ class Scouts:
             np.minimum.at(best, known.rivalry, known.objectives)
         moving = np.arange(len(runs))
         for iteration in range(min(self.max_iter, tuning.SCOUT_ITERATIONS)):
-            own, slots = runs[moving], runs.counts[moving].max()
-            own = replace(own, centers=own.centers[:, :slots], weights=own.weights[:, :slots])
+            own, slots = runs[moving].trimmed(), runs.counts[moving].max()
             totals, objectives = self.totals(own, m)
             step = inner.step(self.points.sums(totals))
             gains = own.objectives - objectives

@@ -17,8 +17,11 @@ from daskwfcm.solver.scouts import Runs, Scouts
 from tests.helpers import blobs, fit
 
 
+@pytest.mark.parametrize("in_bands", [False, True])
 @pytest.mark.parametrize("m", [1, 1.2, 1.5, 3])
-def test_runs_of_different_sizes_have_the_objectives_of_the_formulas(m, monkeypatch):
+def test_runs_of_different_sizes_have_the_sums_of_the_formulas(m, in_bands, monkeypatch):
+    if in_bands:
+        monkeypatch.setattr("daskwfcm.solver.scouts._NUMBERS_IN_CACHE", 64)
     seen, search = [], restarts.search
     monkeypatch.setattr(restarts, "search", lambda *given: seen.append(given) or search(*given))
     rng = np.random.default_rng(0)
@@ -30,11 +33,13 @@ def test_runs_of_different_sizes_have_the_objectives_of_the_formulas(m, monkeypa
         for c in (2, 5, 3)
     ]
     scouts = Scouts(Points.of(basis, sample), sample.sample_weights, sample.ordinary, np.inf, 9)
-    found = scouts.totals(Runs.of([basis.reduced(each) for each in solutions]), m)[1]
-    for ours, each in zip(found, solutions, strict=True):
+    found = scouts.totals(Runs.of([basis.reduced(each) for each in solutions]), m)
+    for totals, ours, each in zip(*found, solutions, strict=True):
         d = squared_distances(objects, each.centers, problem.metric(each.weights))
         u = memberships(d, m, np.inf)[:, :-1]
         assert ours == pytest.approx(sample.sample_weights @ (u**m * d).sum(axis=1), rel=1e-5)
+        masses = np.pad(sample.sample_weights @ u**m, (0, 5 - u.shape[1]))
+        np.testing.assert_allclose(totals[:, -1], masses, rtol=1e-5)
 
 
 def test_wide_data_is_searched_in_a_few_coordinates_and_fitted_in_all():
