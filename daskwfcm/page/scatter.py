@@ -58,7 +58,7 @@ def _colouring(name: object, column: pd.Series) -> dict[str, Any] | None:
         values = [f"{number(a)} to {number(b)}" for a, b in itertools.pairwise(edges)]
         return {"name": str(name), "values": values, "codes": codes.fillna(-1).astype(int).tolist()}
     counts = column[column.astype(object) != ""].value_counts()
-    if len(counts) < 2 or counts[:_MOST_COLOURS].sum() < counts.sum() / 4 or counts.max() < 2:
+    if len(counts) < 2 or counts.iloc[:_MOST_COLOURS].sum() < counts.sum() / 4 or counts.max() < 2:
         return None
     common = counts.index[:_MOST_COLOURS].factorize(sort=True)[1]
     codes = common.get_indexer(column).tolist()
