@@ -21,7 +21,7 @@ def q():
     [
         b'ID,site,kW,code\n007,"a, b",1.5,01\nNA,c,,02\n',
         "Register\r\n\r\nsite;id;kW;code\r\na, b;007;1,5;01\r\nc;NA;;02\r\n".encode("utf-16"),
-        gzip.compress(b"id\tsite\tkW\tcode\n007\ta, b\t1.5\t01\nNA\tc\t\t02\nNA\tc\t\t02"),
+        gzip.compress(b"id\tsite\tkW\tcode\n007\ta, b\t1.5\t01\nNA\tc\t\t02\nNA\tc\t\t02", mtime=0),
         b'{"id": "007", "site": "a, b", "kW": 1.5, "code": "01"}\n'
         b'{"id": "NA", "site": "c", "code": "02"}\n',
     ],
