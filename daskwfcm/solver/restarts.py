@@ -16,7 +16,7 @@ from daskwfcm.solver.sample import Sample
 from daskwfcm.solver.scouts import Runs, Scouts
 
 # Each use of random numbers has its own stream, so that none disturbs another.
-_PARTS, _STARTS, PILOTS, RESAMPLES = range(4)
+_PARTS, _STARTS, PILOTS, RESAMPLES, _OTHER_PARTS = range(5)
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,10 @@ def _part_of(problem: Problem, sample: Sample, options: SearchOptions) -> Sample
     return sample.draw(chances, np.random.default_rng([options.seed, _PARTS]))
 
 
-def scouts_on(problem: Problem, part: Sample, options: SearchOptions) -> Scouts:
-    points = Points.of(Basis.of(problem, part), part)
+def scouts_on(
+    problem: Problem, part: Sample, options: SearchOptions, basis: Basis | None = None
+) -> Scouts:
+    points = Points.of(basis or Basis.of(problem, part), part)
     return Scouts(points, part.sample_weights, part.ordinary, problem.noise, options.max_iter)
 
 
@@ -93,25 +95,25 @@ def descend_all(
     )
 
 
+def _has_close_rival(runs: Runs) -> bool:
+    """Whether some run ended so near its rivalry's best that the objective must be rugged."""
+    leaders = runs.best()
+    best = leaders.objectives[np.searchsorted(leaders.rivalry, runs.rivalry)]
+    gaps = runs.objectives / best.clip(tuning.TINY) - 1
+    return bool(((gaps > tuning.IDLE_GAIN / 10) & (gaps < tuning.RIVAL_MARGIN)).any())
+
+
 def improve(
     scouts: Scouts, runs: Runs, m: float, copies: int, rng: np.random.Generator, patient: bool
 ) -> Runs:
     """Add runs that move one cluster of each rivalry's best, for as long as that pays.
 
-    A ``patient`` search goes on for longer where a rival is so close that the objective is rugged.
+    A ``patient`` search goes on for longer where the objective is rugged.
     """
     idle = np.zeros(runs.rivalry.max() + 1, int)
     for _ in range(tuning.SWAP_ROUNDS):
         leaders = runs.best()
-        gaps = (
-            runs.objectives
-            / leaders.objectives[np.searchsorted(leaders.rivalry, runs.rivalry)].clip(tuning.TINY)
-            - 1
-        )
-        is_rugged = (
-            patient and ((gaps > tuning.IDLE_GAIN / 10) & (gaps < tuning.RIVAL_MARGIN)).any()
-        )
-        patience = tuning.IDLE_ROUNDS_WITH_RIVALS if is_rugged else 1
+        patience = tuning.IDLE_ROUNDS_WITH_RIVALS if patient and _has_close_rival(runs) else 1
         leaders = leaders[(idle[leaders.rivalry] < patience) & (leaders.counts > 1)]
         if not len(leaders):
             break
@@ -133,7 +135,7 @@ def hard_runs(scouts: Scouts, seeds: Runs, threshold: float) -> Runs:
     return scouts.descend(seeds, 1.0)
 
 
-def _leaders(scouts: Scouts, runs: Runs, count: int) -> np.ndarray:
+def _leaders(scouts: Scouts, runs: Runs, count: int) -> Runs:
     """The best runs that reached different solutions, and that may yet be the very best."""
     inner, kept = scouts.points.basis.inner, list[int]()
     for run in np.argsort(runs.objectives, kind="stable").tolist():
@@ -145,36 +147,29 @@ def _leaders(scouts: Scouts, runs: Runs, count: int) -> np.ndarray:
         near = tuning.SAME_SOLUTION * objective / scouts.sample_weights.sum()
         if _differs(inner, runs.solution(run), near, [runs.solution(other) for other in kept]):
             kept.append(run)
-    return np.array(kept)
+    return runs[np.array(kept)]
 
 
-def _scouted(
-    problem: Problem, part: Sample, options: SearchOptions, m: float
-) -> tuple[list[Solution], list[Solution]]:
-    """The seeds, and the best few solutions at ``m`` that they lead to."""
-    scouts, rng = scouts_on(problem, part, options), np.random.default_rng([options.seed, _STARTS])
+def _hard_search(
+    scouts: Scouts, part: Sample, options: SearchOptions, rng: np.random.Generator, patient: bool
+) -> tuple[Runs, Runs]:
+    """The seeds, and the runs at m = 1 that they lead to."""
     basis, count = scouts.points.basis, options.n_init
     if options.init == "random":
         seeds = Runs.of(
-            [basis.reduced(random_memberships(problem, part, rng)) for _ in range(count)]
+            [basis.reduced(random_memberships(basis.problem, part, rng)) for _ in range(count)]
         )
     else:
-        seeds = scouts.seeds(np.zeros(count, int), problem.n_clusters, rng)
+        seeds = scouts.seeds(np.zeros(count, int), basis.problem.n_clusters, rng)
     runs = hard_runs(scouts, seeds, collapse_threshold(scouts))
     if count > 1:
-        runs = improve(scouts, runs, 1.0, count, rng, patient=m == 1)
+        runs = improve(scouts, runs, 1.0, count, rng, patient)
     options.after_round()
-    if m > 1:
-        # The best hard solution need not lead to the best fuzzy one, so the seeds try again too.
-        runs = scouts.descend(runs[_leaders(scouts, runs, tuning.FINALISTS)] + seeds, m)
-        if count > 1:
-            runs = improve(scouts, runs, m, count, rng, patient=True)
-    options.after_round()
-    leaders = runs[_leaders(scouts, runs, tuning.ARRIVALS)]
-    first, best = (
-        [basis.lifted(own.solution(at)) for at in range(len(own))] for own in (seeds, leaders)
-    )
-    return first, best
+    return seeds, runs
+
+
+def _lifted(scouts: Scouts, runs: Runs) -> list[Solution]:
+    return [scouts.points.basis.lifted(runs.solution(at)) for at in range(len(runs))]
 
 
 def _settled(problem: Problem, part: Sample, rough: list[Solution]) -> list[Solution]:
@@ -195,16 +190,55 @@ def plain_starts(problem: Problem, sample: Sample, options: SearchOptions) -> li
             np.random.default_rng([options.seed, _STARTS, n]) for n in range(options.n_init)
         )
         return [random_memberships(problem, part, rng) for rng in generators]
-    seeds, leaders = _scouted(problem, part, options, 1.0)
-    return _settled(replace(problem, m=1.0), part, [*seeds[:-1], leaders[0]])
+    scouts, rng = scouts_on(problem, part, options), np.random.default_rng([options.seed, _STARTS])
+    seeds, runs = _hard_search(scouts, part, options, rng, patient=True)
+    options.after_round()
+    return _settled(replace(problem, m=1.0), part, _lifted(scouts, seeds[:-1] + runs.best()))
+
+
+def _on_other_parts(
+    first: Scouts, leaders: Runs, sample: Sample, options: SearchOptions
+) -> list[Solution]:
+    """The leaders of other parts, on which the search goes on from those of the first.
+
+    A part's own noise decides between nearly equal solutions, and may hide the best of them.
+    """
+    basis, problem = first.points.basis, first.points.basis.problem
+    chances = sample.chances(problem, _part_size(problem))
+
+    def go_on(own: Sample, number: int) -> list[Solution]:
+        rng = np.random.default_rng([options.seed, _OTHER_PARTS, number])
+        part = own.draw(chances, rng)
+        scouts = scouts_on(problem, part, options, basis)
+        runs = improve(
+            scouts, scouts.descend(leaders, problem.m), problem.m, options.n_init, rng, False
+        )
+        return _settled(
+            problem, part, _lifted(scouts, _leaders(scouts, runs, tuning.LEADERS_PER_PART))
+        )
+
+    return [each for found in sample.each(go_on, list(range(tuning.OTHER_PARTS))) for each in found]
 
 
 def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[Solution]:
-    """A few promising solutions, from a part of the sample."""
+    """A few promising solutions, from parts of the sample."""
     if isinstance(options.init, Solution):
         return [options.init]
-    part = _part_of(problem, sample, options)
-    return _settled(problem, part, _scouted(problem, part, options, problem.m)[1])
+    part, m, count = _part_of(problem, sample, options), problem.m, options.n_init
+    scouts, rng = scouts_on(problem, part, options), np.random.default_rng([options.seed, _STARTS])
+    is_whole = len(part) == len(sample)
+    seeds, runs = _hard_search(scouts, part, options, rng, patient=is_whole and m == 1)
+    if m > 1:
+        # The best hard solution need not lead to the best fuzzy one, so the seeds try again too.
+        runs = scouts.descend(_leaders(scouts, runs, tuning.FINALISTS) + seeds, m)
+        if count > 1:
+            runs = improve(scouts, runs, m, count, rng, patient=is_whole)
+    options.after_round()
+    leaders = _leaders(scouts, runs, tuning.ARRIVALS)
+    if is_whole or count == 1 or not _has_close_rival(runs):
+        return _settled(problem, part, _lifted(scouts, leaders))
+    own = _settled(problem, part, _lifted(scouts, leaders[: tuning.LEADERS_PER_PART]))
+    return own + _on_other_parts(scouts, leaders, sample, options)
 
 
 def _contenders(problem: Problem, descents: list[Descent]) -> list[Descent]:

@@ -39,7 +39,7 @@ class Runs:
     def __len__(self) -> int:
         return len(self.counts)
 
-    def __getitem__(self, rows: np.ndarray) -> "Runs":
+    def __getitem__(self, rows: np.ndarray | slice) -> "Runs":
         return Runs(*(part[rows] for part in vars(self).values()))
 
     def __add__(self, other: "Runs") -> "Runs":

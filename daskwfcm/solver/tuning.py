@@ -40,6 +40,8 @@ ARRIVAL_TOL, SAMPLE_TOL = 1e-3, 6e-5
 PART_MARGIN = 0.05
 # At most so many distinct leaders of the part go on to the whole sample.
 ARRIVALS = 8
+# Where rivals are close, the search goes on in so many other parts, and each sends so many leaders.
+OTHER_PARTS, LEADERS_PER_PART = 2, 3
 # The sample ranks solutions to within the first margin. The runner-up gets the second, because
 # it may differ by a small cluster, which is sampled poorly.
 SAMPLE_MARGIN, RUNNER_UP_MARGIN = 0.004, 0.02
