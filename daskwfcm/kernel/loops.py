@@ -1,6 +1,6 @@
 """The compiled loops of the kernel. ``fused`` prepares their arguments.
 
-A block is walked in tiles of sixteen objects, one to a lane, and four clusters at a time.
+A block is walked in tiles of sixteen objects, one to a lane, and a group of clusters at a time.
 Distances are sums of squared differences, never expanded products, so nothing cancels. Scratch
 arrays and totals are flat runs of vectors; the comments give their shapes.
 
@@ -16,9 +16,10 @@ from daskwfcm.kernel.compiling import compiled, inlined, linked
 from daskwfcm.kernel.elementary import exp2, log2
 from daskwfcm.kernel.simd import (
     COLUMNS,
+    HAS_AVX512,
     LANES,
     Vector,
-    any_less,
+    all_at_most,
     fma,
     if_less,
     load,
@@ -36,6 +37,8 @@ _FLUSH = 4  # tiles that are summed in the source's precision before they join t
 # Added to every distance: an object on several prototypes is then shared equally among them.
 _TINY = 1e-300
 Array = np.ndarray
+# A sum for each cluster of a group. The loops rotate it, and the compiler keeps it in registers.
+Registers = tuple[Vector, ...]
 
 
 class Block(NamedTuple):
@@ -95,6 +98,11 @@ def _add(totals: Array, slot: int, a: Array, b: Array) -> None:
 
 
 @inlined
+def _rotated(sums: Registers, last: Vector) -> Registers:
+    return sums[1:] + (last,)  # noqa: RUF005, since Numba cannot inline an unpacking
+
+
+@inlined
 def embed_tile(source: Array, start: int, stride: int, bands: Array, z: Array) -> Vector:
     """Put the shapes of one variable of a tile in z (Q), and return its locations.
 
@@ -132,33 +140,29 @@ def embed_cells(source: Array, bands: Array, out: Array) -> None:
 
 @inlined
 def _measure(
-    z: Array, location: Vector, shapes: Array, locations: Array, i: int, p: int, gaps: Array,
-    source: Array, ahead: int,
+    sums: Registers, i: int, z: Array, location: Vector, clustering: Clustering, p: int,
+    gaps: Array, source: Array, ahead: int,
 ) -> None:  # fmt: skip
-    """Fill gaps (c, P, 2) for variable p and four clusters; 0 where the cell is missing.
+    """Fill gaps (c, P, 2) for variable p and a group from cluster i; 0 where the cell is missing.
 
     Meanwhile a part of the next tile, from ``ahead`` on, is fetched from memory.
     """
-    a = b = c = d = zeros(z)
-    for f in range(shapes.shape[2]):
+    _, variables, size = clustering.shapes.shape
+    shapes, first = clustering.shapes, np.uintp(i)
+    for f in range(size):
         prefetch(source, ahead + f * LANES)
         value = load(z, f * LANES)
-        gap = value - splat(shapes[i, p, f])
-        a = fma(gap, gap, a)
-        gap = value - splat(shapes[i + 1, p, f])
-        b = fma(gap, gap, b)
-        gap = value - splat(shapes[i + 2, p, f])
-        c = fma(gap, gap, c)
-        gap = value - splat(shapes[i + 3, p, f])
-        d = fma(gap, gap, d)
+        for k in range(len(sums)):
+            gap = value - splat(shapes[first + np.uintp(k), p, f])
+            sums = _rotated(sums, fma(gap, gap, sums[0]))
     zero, one = splat(0.0), splat(1.0)
     absent = location * zero  # NaN or 0
-    for k in range(GROUP):
-        at = 2 * ((i + k) * shapes.shape[1] + p) * LANES
-        apart = location - splat(locations[i + k, p])
+    for k in range(len(sums)):
+        at = 2 * ((i + k) * variables + p) * LANES
+        apart = location - splat(clustering.locations[first + np.uintp(k), p])
         store(gaps, at, if_less(absent, one, apart * apart, zero))
-        store(gaps, at + LANES, if_less(absent, one, wide(a), zero))
-        a, b, c = b, c, d
+        store(gaps, at + LANES, if_less(absent, one, wide(sums[0]), zero))
+        sums = _rotated(sums, sums[0])
 
 
 @inlined
@@ -197,36 +201,37 @@ def _share(d: Array, clusters: int, m: float, noise: float, u: Array, w: Array) 
 
 @inlined
 def _accumulate(
-    source: Array, start: int, stride: int, shift: Array, w: Array, i: int, recent: Array
-) -> None:
-    """Add a tile's raw rows less ``shift``, times w in four clusters, to recent (c, P·Q)."""
+    sums: Registers, i: int, source: Array, start: int, stride: int, shift: Array, w: Array,
+    recent: Array,
+) -> None:  # fmt: skip
+    """Add a tile's raw rows less ``shift``, times w for a group from i, to recent (c, P·Q)."""
     width = shift.size
     for f in range(0, width, LANES):
-        at, origin = i * width + f, load(shift, f)
-        a, b = load(recent, at), load(recent, at + width)
-        c, d = load(recent, at + 2 * width), load(recent, at + 3 * width)
+        origin = load(shift, f)
+        for k in range(len(sums)):
+            sums = _rotated(sums, load(recent, (i + k) * width + f))
         for t in range(LANES):
             value = load(source, start + t * stride + f) - origin
-            a = fma(value, splat(w[np.uintp(i * LANES + t)]), a)
-            b = fma(value, splat(w[np.uintp((i + 1) * LANES + t)]), b)
-            c = fma(value, splat(w[np.uintp((i + 2) * LANES + t)]), c)
-            d = fma(value, splat(w[np.uintp((i + 3) * LANES + t)]), d)
-        store(recent, at, a)
-        store(recent, at + width, b)
-        store(recent, at + 2 * width, c)
-        store(recent, at + 3 * width, d)
+            for k in range(len(sums)):
+                sums = _rotated(sums, fma(value, splat(w[np.uintp((i + k) * LANES + t)]), sums[0]))
+        for k in range(len(sums)):
+            store(recent, (i + k) * width + f, sums[0])
+            sums = _rotated(sums, sums[0])
 
 
 @linked
 def _walk(block: Block, clustering: Clustering, scratch: Scratch, totals: Totals) -> None:
     """Add a block to ``totals``, or write its distances and memberships where those have rows."""
     source, count, sample_weights, masses, d_out, u_out = block
-    bands, shapes, shift, locations, metric, counted, partial, clusters, m, noise = clustering
+    bands, shapes, shift, _, metric, counted, partial, clusters, m, noise = clustering
     z, filled, w_narrow, recent, has, gaps, d, u, w, spare = scratch
     by_cluster, cell_mass, second, raw, noise_mass = totals
     _, variables, size = shapes.shape
     stride, width = variables * size, shift.size
     zero, one = splat(0.0), splat(1.0)
+    group = (zeros(z), zeros(z), zeros(z), zeros(z))
+    # Four sums leave AVX-512 waiting for its own results, while eight overflow other registers.
+    paired = len(shapes) // (2 * GROUP) * 2 * GROUP if HAS_AVX512 and source.itemsize == 4 else 0
     least = 1e-30 if source.itemsize == 4 else 0.0  # subnormal products are slow
     for top in range(0, count, LANES):
         rows = min(LANES, count - top)
@@ -238,8 +243,10 @@ def _walk(block: Block, clustering: Clustering, scratch: Scratch, totals: Totals
             present, seen = present + here, fma(here, splat(counted[p]), seen)
             possible += counted[p]
             ahead = (top + LANES) * stride + p * size * LANES
-            for i in range(0, clusters, GROUP):
-                _measure(z, means, shapes, locations, i, p, gaps, source, ahead)
+            for i in range(0, paired, 2 * GROUP):
+                _measure(group + group, i, z, means, clustering, p, gaps, source, ahead)
+            for i in range(paired, clusters, GROUP):
+                _measure(group, i, z, means, clustering, p, gaps, source, ahead)
         # A distance over some variables is stretched to the size of one over all.
         # Objects that are left out, the padding among them, get a stretch of 0.
         stretch = if_less(zero, seen, splat(possible) / seen, zero) if partial else zero
@@ -283,7 +290,7 @@ def _walk(block: Block, clustering: Clustering, scratch: Scratch, totals: Totals
                 _add(by_cluster, 4 * i + 2, share * share, weight)
                 store(w, i * LANES, load(w, i * LANES) * weight)
 
-        whole = not any_less(present, splat(variables))
+        whole = all_at_most(splat(variables), present)
         for i in range(clusters):
             share = load(w, i * LANES)
             store(w_narrow, i * LANES, if_less(share, splat(least), zero, share))
@@ -295,17 +302,17 @@ def _walk(block: Block, clustering: Clustering, scratch: Scratch, totals: Totals
                     _add(cell_mass, i * variables + p, share, load(has, p * LANES))
             for slot in range(2 * i * variables, 2 * (i + 1) * variables):
                 _add(second, slot, share, load(gaps, slot * LANES))
-        if whole:
-            for i in range(0, clusters, GROUP):
-                _accumulate(source, top * stride, stride, shift, w_narrow, i, recent)
-        else:  # work on a copy in which the missing cells add nothing
+        if not whole:  # work on a copy in which the missing cells add nothing
             for t in range(LANES):
                 for p in range(variables):
                     at, known = t * stride + p * size, has[p * LANES + t]
                     for q in range(size):
                         filled[at + q] = source[top * stride + at + q] if known else shift[p * size]
-            for i in range(0, clusters, GROUP):
-                _accumulate(filled, 0, stride, shift, w_narrow, i, recent)
+        tile, start = (source, top * stride) if whole else (filled, 0)
+        for i in range(0, paired, 2 * GROUP):
+            _accumulate(group + group, i, tile, start, stride, shift, w_narrow, recent)
+        for i in range(paired, clusters, GROUP):
+            _accumulate(group, i, tile, start, stride, shift, w_narrow, recent)
         if top // LANES % _FLUSH == _FLUSH - 1 or top + LANES >= count:
             for at in range(0, clusters * width, LANES):
                 store(raw, at, load(raw, at) + wide(load(recent, at)))

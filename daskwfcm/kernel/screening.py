@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from daskwfcm.kernel.compiling import compiled, linked
+from daskwfcm.kernel.compiling import compiled, inlined, linked
 from daskwfcm.kernel.fused import read_only
 from daskwfcm.kernel.plain import is_small
+from daskwfcm.kernel.simd import LANES, all_at_most, load
 
 SOUND, MISSING, INFINITE, DECREASING = range(4)
 # Larger values, and smaller units, would take squares and sample_weights out of float64's range.
@@ -26,16 +27,29 @@ def rounding_of(dtype: np.dtype) -> float:
     return float(np.finfo(np.float32).eps if is_float32(dtype) else 16 * np.finfo(np.float64).eps)
 
 
+@inlined
+def _is_rising(values: np.ndarray, start: int, size: int) -> bool:
+    """Whether a cell's quantiles are in order, with no NaN. The last two vectors may overlap."""
+    is_rising = True
+    if size <= LANES:
+        for at in range(start, start + size - 1):
+            is_rising &= values.flat[at] <= values.flat[at + 1]
+        return is_rising
+    for first in range(0, size - 1, LANES):
+        at = start + min(first, size - 1 - LANES)
+        is_rising &= all_at_most(load(values, at), load(values, at + 1))
+    return is_rising
+
+
 @linked
 def _screen(values: np.ndarray, rounding: float, flags: np.ndarray) -> None:
+    levels = values.shape[2]
     for k in range(values.shape[0]):
         for p in range(values.shape[1]):
-            cell = values[k, p]
-            disorder = 0
-            for q in range(cell.size - 1):
-                disorder += not cell[q] <= cell[q + 1]
-            if not disorder and cell[0] >= -LARGEST and cell[-1] <= LARGEST:
+            is_bounded = values[k, p, 0] >= -LARGEST and values[k, p, levels - 1] <= LARGEST
+            if is_bounded and _is_rising(values, (k * values.shape[1] + p) * levels, levels):
                 continue
+            cell = values[k, p]
             size = max(abs(cell[0]), abs(cell[-1]))
             slack = max(4 * rounding * size, 1e-7 * abs(np.float64(cell[-1]) - cell[0]))
             flag, highest = SOUND, -np.inf

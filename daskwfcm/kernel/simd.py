@@ -14,9 +14,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.codegen import get_host_cpu_features
 from numba.core.datamodel.manager import DataModelManager
 from numba.core.typing import Context as TypingContext
 from numba.core.typing.templates import Signature
@@ -24,6 +25,8 @@ from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
 COLUMNS = 8
+_FEATURES = getattr(config, "CPU_FEATURES", None)  # These overrule those of the processor.
+HAS_AVX512 = "+avx512f" in (get_host_cpu_features() if _FEATURES is None else _FEATURES)
 Vector: TypeAlias = Any  # sixteen floats; the type exists only inside compiled code
 Intrinsic: TypeAlias = tuple[Signature, Callable[..., ir.Value]]  # its types, and its code builder
 
@@ -221,15 +224,15 @@ def _if_less(
     return then(a, a, then, then), build
 
 
-def _any_less(_typing: TypingContext, a: Lanes, b: Lanes) -> Intrinsic:
+def _all_at_most(_typing: TypingContext, a: Lanes, b: Lanes) -> Intrinsic:
     def build(
         _context: BaseContext,
         builder: ir.IRBuilder,
         _signature: Signature,
         args: Sequence[ir.Value],
     ) -> ir.Value:
-        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("==", bits, bits.type(2**LANES - 1))
 
     return types.boolean(a, a), build
 
@@ -263,7 +266,7 @@ splat: Any = intrinsic(_splat)  # one number in every lane
 fma: Any = intrinsic(_fma)  # a * b + c
 sqrt: Any = intrinsic(_sqrt)
 if_less: Any = intrinsic(_if_less)  # if_less(a, b, then, otherwise); NaN gives otherwise
-any_less: Any = intrinsic(_any_less)
+all_at_most: Any = intrinsic(_all_at_most)  # all_at_most(a, b); NaN gives false
 prefetch: Any = intrinsic(_prefetch)  # prefetch(array, flat index); safe past the end
 # transpose(array, start, stride, out, at): 16 rows of 8 values become 8 vectors in out's precision
 transpose: Any = intrinsic(_transpose)

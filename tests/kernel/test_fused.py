@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from daskwfcm.kernel import screening
 from daskwfcm.kernel.compressing import compress
 from daskwfcm.kernel.fused import Kernel, embed, moments
 from daskwfcm.kernel.sums import Sums
@@ -96,3 +97,26 @@ def test_compression_is_the_inverse_hyperbolic_sine(count, variables, size, clus
     ours, tolerance = compress(compression, values, narrow), 1e-6 if narrow else 1e-14
     assert ours.dtype == (np.float32 if narrow else np.float64)
     np.testing.assert_allclose(ours, compression.apply(values), tolerance, 3 * tolerance)
+
+
+@given(**SHAPES)
+def test_float32_products_agree_in_every_group_of_clusters(count, variables, size, clusters, seed):
+    quadrature, clusters = Quadrature((np.arange(size) + 0.5) / size), 2 * clusters + seed % 2
+    values = blobs(count + clusters, variables, size, seed=seed).values.astype(np.float32)
+    centers, objects = np.split(quadrature.embed(values.astype(float)), [clusters])
+    metric = np.ones((clusters, variables, 2))
+    masses = memberships(squared_distances(objects, centers, metric), 2, np.inf)[:, :-1] ** 2
+    sums = Kernel(quadrature, centers, metric, 2, float32_products=True).sums(values[clusters:])
+    np.testing.assert_allclose(sums.means(), barycenters(objects, masses), atol=1e-3)
+    np.testing.assert_allclose(sums.second, dispersions(objects, centers, masses), 1e-3, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [2, 16, 17, 18, 32, 33, 34])
+def test_a_fault_is_found_at_any_level(size, dtype):
+    values = np.tile(np.arange(size, dtype=dtype), (size, 4, 1))
+    each = np.arange(size)
+    values[each, 1, each], values[each, 2, each] = np.nan, np.inf
+    values[each, 3, each] += np.where(each, -1.5, 1.5)
+    expected = [screening.SOUND, screening.MISSING, screening.INFINITE, screening.DECREASING]
+    np.testing.assert_array_equal(screening.screen(values), np.tile(expected, (size, 1)))
