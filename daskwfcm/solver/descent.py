@@ -66,27 +66,65 @@ class SampleObjective:
         return self.sample.step(self.problem, scored.sums)
 
 
-def _leap(
-    objective: SampleObjective, start: ScoredSolution, middle: ScoredSolution, reach: float
-) -> tuple[ScoredSolution | None, float]:
-    """Extrapolate from two steps, as SQUAREM does, then take one step to settle.
+def _flat(parts: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.concatenate([part.ravel() for part in parts])
 
-    With r the first step and v the change from it to the second, the leap is 2sr + s²v for the
-    stride s = |r| / |v|. Returns where it lands, and that stride.
+
+@dataclass
+class _Leaper:
+    """Turns plain steps into leaps by L-BFGS, which learns the curvature from the latest moves.
+
+    Vectors hold the centers and the logarithms of the weights. A plain step is the objective's
+    slope divided by its stiffness, so the step gives the slope at no cost.
     """
-    problem = objective.problem
-    first = middle.solution.minus(start.solution)
-    second = objective.step(middle).minus(middle.solution)
-    bend = (second[0] - first[0], second[1] - first[1])
-    length, curvature = problem.squared_length(middle, first), problem.squared_length(middle, bend)
-    stride = reach if length >= reach**2 * curvature else max(1.0, np.sqrt(length / curvature))
-    centers, logs = (2 * stride * r + stride**2 * v for r, v in zip(first, bend, strict=True))
-    factors = np.exp(logs.clip(-tuning.MOST_LOG_CHANGE, tuning.MOST_LOG_CHANGE))
-    weights = problem.rule.nearest_allowed(
-        start.solution.weights * factors, problem.neutral_weights
-    )
-    landed = objective.score(Solution(start.solution.centers + centers, weights))
-    return landed and objective.score(objective.step(landed)), stride
+
+    objective: SampleObjective
+    memory: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)  # move, slope change
+    last: tuple[Solution, np.ndarray] | None = None  # the last solution, and the slope there
+    reach: float = tuning.FIRST_REACH  # the longest leap, in plain steps
+
+    def advance(self, at: ScoredSolution) -> ScoredSolution | None:
+        """Where a leap lands if it pays, or else where the plain step does."""
+        objective, plain = self.objective, self.objective.step(at)
+        stiffness, step = _flat(objective.problem.stiffness(at)), _flat(plain.minus(at.solution))
+        last, slope = self.last, -stiffness * step
+        self.last = at.solution, slope
+        if last is None or not slope.any():
+            return objective.score(plain)
+        move, change = _flat(at.solution.minus(last[0])), slope - last[1]
+        if move @ change > 0:
+            self.memory = [*self.memory, (move, change)][-tuning.MOVES_REMEMBERED :]
+            leap = self._direction(slope, stiffness)
+        else:  # The objective bends downwards, as it does beside a saddle, so speed up.
+            leap = 2 * move + step
+        steps = np.sqrt(stiffness @ leap**2 / max(stiffness @ step**2, tuning.TINY))
+        leapt = objective.score(self._moved(at.solution, leap / max(1, steps / self.reach)))
+        if leapt is not None and leapt.objective <= at.objective:
+            self.reach *= tuning.REACH_GROWTH if steps > self.reach else 1
+            return leapt
+        self.reach = max(tuning.USUAL_LEAP, min(steps, self.reach) / tuning.REACH_SHRINK)
+        return objective.score(plain)
+
+    def _direction(self, slope: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """The two loops of L-BFGS."""
+        direction, shares = -slope, []
+        for move, change in reversed(self.memory):
+            shares.append(move @ direction / (move @ change))
+            direction -= shares[-1] * change
+        direction *= tuning.USUAL_LEAP / np.where(stiffness > 0, stiffness, np.inf)
+        for (move, change), share in zip(self.memory, reversed(shares), strict=True):
+            direction += move * (share - change @ direction / (move @ change))
+        return direction
+
+    def _moved(self, start: Solution, leap: np.ndarray) -> Solution:
+        problem = self.objective.problem
+        centers, logs = np.split(leap, [start.centers.size])
+        factors = np.exp(logs.clip(-tuning.MOST_LOG_CHANGE, tuning.MOST_LOG_CHANGE))
+        weights = start.weights * factors.reshape(start.weights.shape)
+        return Solution(
+            start.centers + centers.reshape(start.centers.shape),
+            problem.rule.nearest_allowed(weights, problem.neutral_weights),
+        )
 
 
 def descend(
@@ -97,24 +135,18 @@ def descend(
     Gains that are small but growing mark a saddle that the descent is leaving. A round that adds
     less than the share ``enough`` to all that this call has gained is also the last.
     """
-    problem, reach, origin = objective.problem, tuning.FIRST_REACH, descent.current
+    problem, origin, leaper = objective.problem, descent.current, _Leaper(objective)
     smooth = problem.m > 1 and problem.monotone
     while len(descent.history) < max_iter:
         start, earlier_gain, begun = descent.current, descent.gain, bool(descent.history)
-        middle = objective.score(objective.step(start))
-        if middle is None:
-            break
-        descent.move(problem, middle)
-        moving = descent.gain > tuning.LEAST_GAIN and len(descent.history) < max_iter
-        if smooth and begun and moving:
-            leapt, stride = _leap(objective, start, middle, reach)
-            if leapt is not None and leapt.objective <= middle.objective:
-                descent.move(problem, leapt, since=start)
-                reach *= tuning.REACH_GROWTH if stride == reach else 1
-            else:
-                reach = max(1.0, stride / tuning.REACH_SHRINK)
-                # A long stride shows that steps are short here, so one step's gain says little.
-                descent.gain = max(descent.gain, min(earlier_gain, descent.gain * stride))
+        for _ in range(tuning.LEAPS_IN_A_ROUND if smooth and begun else 1):
+            at = descent.current
+            reached = leaper.advance(at) if smooth else objective.score(objective.step(at))
+            if reached is None:
+                return descent
+            descent.move(problem, reached, since=start)
+            if descent.gain <= tuning.LEAST_GAIN or len(descent.history) >= max_iter:
+                break
         won = problem.gain(origin, descent.current) if enough else 0.0
         small = max(tol, enough * won / max(abs(origin.objective), tuning.TINY), tuning.LEAST_GAIN)
         if begun and descent.gain <= min(small, earlier_gain):

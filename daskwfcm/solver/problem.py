@@ -7,7 +7,7 @@ import numpy as np
 
 from daskwfcm.kernel.fused import Kernel
 from daskwfcm.kernel.sums import Sums
-from daskwfcm.method.distances import component_squares
+from daskwfcm.method.distances import component_squares, per_feature
 from daskwfcm.method.objective import objective
 from daskwfcm.method.prototypes import explained_shares
 from daskwfcm.method.quadrature import Quadrature
@@ -148,12 +148,16 @@ class Problem:
         per_cluster = (self.metric(scored.solution.weights) * self.variance).sum(axis=(1, 2))
         return float(LEAST_DISPERSION * per_cluster @ np.abs(scored.sums.mass))
 
+    def stiffness(self, at: ScoredSolution) -> tuple[np.ndarray, np.ndarray]:
+        """What the square of each number from ``Solution.minus`` costs, with frozen memberships."""
+        metric, sums = self.metric(at.solution.weights), at.sums
+        of_centers = per_feature(metric, sums.first.shape[-1]) * sums.cell_mass[..., None]
+        return np.abs(of_centers), np.abs(metric * sums.second) * self.rule.power**2 / 2
+
     def squared_length(self, at: ScoredSolution, change: tuple[np.ndarray, np.ndarray]) -> float:
         """How far a ``change`` from ``Solution.minus`` goes, in units of the objective."""
-        centers, log_weights = change
-        moved = at.sums.cell_mass[..., None] * component_squares(centers)
-        reweighted = at.sums.second * (self.rule.power * log_weights) ** 2 / 2
-        return float(np.abs(self.metric(at.solution.weights) * (moved + reweighted)).sum())
+        pairs = zip(self.stiffness(at), change, strict=True)
+        return float(sum((stiffness * part**2).sum() for stiffness, part in pairs))
 
     def gain(self, before: ScoredSolution, after: ScoredSolution) -> float:
         """How much a step won or, where the objective may rise, how far it went."""

@@ -45,7 +45,14 @@ def scouts_on(
     problem: Problem, part: Sample, options: SearchOptions, basis: Basis | None = None
 ) -> Scouts:
     points = Points.of(basis or Basis.of(problem, part), part)
-    return Scouts(points, part.sample_weights, part.ordinary, problem.noise, options.max_iter)
+    return Scouts(
+        points,
+        part.sample_weights,
+        part.ordinary,
+        problem.noise,
+        options.max_iter,
+        part.thread_map or map,
+    )
 
 
 def random_memberships(problem: Problem, sample: Sample, rng: np.random.Generator) -> Solution:
@@ -241,9 +248,10 @@ def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[So
     return own + _on_other_parts(scouts, leaders, sample, options)
 
 
-def _contenders(problem: Problem, descents: list[Descent]) -> list[Descent]:
+def _contenders(problem: Problem, sample: Sample, descents: list[Descent]) -> list[Descent]:
     """The descents that the rest of the data could still put first."""
-    close = distinct(problem, descents, tuning.FINALISTS, tuning.SAMPLE_MARGIN)
+    margin = min(tuning.RANKING_ERROR / len(sample) ** 0.5, tuning.SAMPLE_MARGIN)
+    close = distinct(problem, descents, tuning.FINALISTS, margin)
     best_two = distinct(problem, descents, 2, tuning.RUNNER_UP_MARGIN)
     return max(close, best_two, key=len)
 
@@ -256,5 +264,6 @@ def search(problem: Problem, sample: Sample, options: SearchOptions) -> list[Des
     )
     descents = distinct(problem, descents, tuning.ARRIVALS, tuning.PART_MARGIN)
     descents = descend_all(problem, sample, descents, tuning.ARRIVAL_TOL, max_iter)
-    descents = _contenders(problem, descents)
-    return _contenders(problem, descend_all(problem, sample, descents, tuning.SAMPLE_TOL, max_iter))
+    descents = _contenders(problem, sample, descents)
+    descents = descend_all(problem, sample, descents, tuning.SAMPLE_TOL, max_iter)
+    return _contenders(problem, sample, descents)

@@ -63,15 +63,17 @@ class Sample:
         if is_small(self.values, len(kernel.centers)):
             return kernel.sums_of_embedded(self.embedded(kernel.quadrature), self.sample_weights)
 
-        def piece(rows: slice) -> Sums:
-            return kernel.sums(self.values[rows], self.sample_weights[rows])
+        return add_sums(
+            self._in_pieces(lambda rows: kernel.sums(self.values[rows], self.sample_weights[rows]))
+        )
 
+    def _in_pieces(self, job: Callable[[slice], Result]) -> list[Result]:
         if self.thread_map is None or len(self) < 2 * OBJECTS_PER_THREAD:
-            return piece(slice(None))
+            return [job(slice(None))]
         # The cuts depend on the size alone, so that the rounding is the same on every machine.
         step = -(-len(self) // (2 if len(self) < 8 * OBJECTS_PER_THREAD else 4))
         pieces = [slice(start, start + step) for start in range(0, len(self), step)]
-        return add_sums(list(self.thread_map(piece, pieces)))
+        return list(self.thread_map(job, pieces))
 
     def each(self, job: Callable[["Sample", Item], Result], items: list[Item]) -> list[Result]:
         """``job(sample, item)`` for each item. Threads share the items, or the objects of one."""
@@ -93,7 +95,9 @@ class Sample:
         return np.minimum(self._all_distances(problem, solution), problem.noise)
 
     def _all_distances(self, problem: Problem, solution: Solution) -> np.ndarray:
-        return np.nan_to_num(replace(problem.kernel(solution), m=1.0).assign(self.values)[0])
+        kernel = replace(problem.kernel(solution), m=1.0)
+        parts = self._in_pieces(lambda rows: kernel.assign(self.values[rows])[0])
+        return np.fmax(np.concatenate(parts), 0.0)
 
     def tempered(self, problem: Problem, solution: Solution) -> "Sample":
         """The same objects, with less weight on the few that make up much of the objective.

@@ -12,9 +12,11 @@ import numpy as np
 from daskwfcm.solver import tuning
 from daskwfcm.solver.points import Points
 from daskwfcm.solver.problem import Solution
+from daskwfcm.solver.sample import ThreadMap
 
 _UNUSED = 1e280  # This is the distance to a slot that a run does not use.
 _NUMBERS_IN_CACHE = 2**16
+_NUMBERS_FOR_THREADS = 2**20  # On fewer distances, threads only wait for the interpreter's lock.
 _SLOTS_IN_BAND = 3  # Runs whose counts lie in one band of this width share their products.
 
 
@@ -70,6 +72,7 @@ class Scouts:
     ordinary: np.ndarray  # (n,) No prototype is put on the other objects.
     noise: float
     max_iter: int
+    thread_map: ThreadMap = map
 
     def _weights(self, runs: Runs) -> np.ndarray:
         """(S or 1, n)"""
@@ -93,16 +96,21 @@ class Scouts:
         """Masses times the table (S, c, K), and the objectives (S,).
 
         An unused slot costs as much as a used one, so a large job is cut into bands by ``counts``.
+        Threads share the bands of a very large one, or the halves of its only band.
         """
         shape = runs.centers.shape[:2]
         bands = (shape[1] - runs.counts) // _SLOTS_IN_BAND
-        if not bands.any() or np.prod(shape) * len(self.points) < 2 * _NUMBERS_IN_CACHE:
+        numbers = np.prod(shape) * len(self.points)
+        each = self.thread_map if numbers >= _NUMBERS_FOR_THREADS else map
+        if each is not map and not bands.any():
+            bands = np.arange(len(runs)) % 2
+        if not bands.any() or numbers < 2 * _NUMBERS_IN_CACHE:
             return self._band_totals(runs, m)
+        groups = [np.flatnonzero(bands == band) for band in np.unique(bands)]
+        found = each(lambda rows: self._band_totals(runs[rows].trimmed(), m), groups)
         totals, objectives = np.zeros((*shape, len(self.points.table))), np.zeros(len(runs))
-        for band in np.unique(bands):
-            rows = np.flatnonzero(bands == band)
-            own = runs[rows].trimmed()
-            totals[rows, : own.centers.shape[1]], objectives[rows] = self._band_totals(own, m)
+        for rows, (own, own_objectives) in zip(groups, found, strict=True):
+            totals[rows, : own.shape[1]], objectives[rows] = own, own_objectives
         return totals, objectives
 
     def _band_totals(self, runs: Runs, m: float) -> tuple[np.ndarray, np.ndarray]:

@@ -42,9 +42,11 @@ PART_MARGIN = 0.05
 ARRIVALS = 8
 # Where rivals are close, the search goes on in so many other parts, and each sends so many leaders.
 OTHER_PARTS, LEADERS_PER_PART = 2, 3
-# The sample ranks solutions to within the first margin. The runner-up gets the second, because
-# it may differ by a small cluster, which is sampled poorly.
-SAMPLE_MARGIN, RUNNER_UP_MARGIN = 0.004, 0.02
+# A sample of n objects ranks solutions to within the first number ÷ √n, which is about 2.5 standard
+# errors. A small one still gets no wider margin than the second.
+RANKING_ERROR, SAMPLE_MARGIN = 0.3, 0.004
+# The runner-up gets this margin, because it may differ by a small cluster, which is sampled poorly.
+RUNNER_UP_MARGIN = 0.02
 # Where the sample is all the data, runs within this margin are iterated to a fraction of ``tol``.
 EXACT_MARGIN, EXACT_TOL_FRACTION = 2e-3, 1e-3
 # Two solutions are the same if their prototypes pair off within this share of the mean squared
@@ -121,9 +123,14 @@ AMPLE_FOR_GAPS = 20
 
 # A leap first spans at most this many steps. The limit grows after a leap that used all of it,
 # and shrinks after one that failed.
-FIRST_REACH, REACH_GROWTH, REACH_SHRINK = 2.0, 3, 4
+FIRST_REACH, REACH_GROWTH, REACH_SHRINK = 4.0, 3, 4
 # One leap changes the logarithm of a weight by no more than this, which keeps weights finite.
 MOST_LOG_CHANGE = 20
+# A leap learns from so many earlier moves. In all other directions it spans the second number of
+# plain steps, which saves a tenth of the leaps against one.
+MOVES_REMEMBERED, USUAL_LEAP = 10, 2.0
+# Gains are judged over rounds of so many leaps, since a single one may gain little by chance.
+LEAPS_IN_A_ROUND = 2
 
 # The full reads
 

@@ -29,3 +29,14 @@ def test_the_threshold_of_collapse_is_where_the_naive_iteration_collapses():
         fuzziness = 1 + factor * (threshold - 1)
         prototypes = naive.iterate(points, start, [0.5], 150, fuzziness, "none")[-1][0]
         assert (np.ptp(prototypes, axis=0).max() < 1e-4) == collapses
+
+
+@pytest.mark.parametrize("weighting", ["none", "cluster-joint"])
+def test_leaps_reach_the_plain_iterations_rest_in_a_third_of_its_steps(weighting):
+    points = np.sort(np.random.default_rng(0).normal(size=(300, 2, 4)))
+    q = labelled(points)
+    options = {"n_clusters": 4, "init": points[:4], "weighting": weighting, "max_iter": 5000}
+    leaping, plain = fit(q, tol=1e-9, **options), fit(q, tol=1e-12, algorithm="plain", **options)
+    assert leaping.objective_ == pytest.approx(plain.objective_, rel=1e-8)
+    assert leaping.n_iter_ < plain.n_iter_ / 3
+    assert (np.diff(leaping.history_) <= 1e-12 * leaping.objective_).all()

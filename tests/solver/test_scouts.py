@@ -18,10 +18,12 @@ from tests.helpers import blobs, fit
 
 
 @pytest.mark.parametrize("in_bands", [False, True])
+@pytest.mark.parametrize("counts", [(2, 5, 3), (5, 4, 5)])
 @pytest.mark.parametrize("m", [1, 1.2, 1.5, 3])
-def test_runs_of_different_sizes_have_the_sums_of_the_formulas(m, in_bands, monkeypatch):
+def test_runs_of_different_sizes_have_the_sums_of_the_formulas(m, counts, in_bands, monkeypatch):
     if in_bands:
         monkeypatch.setattr("daskwfcm.solver.scouts._NUMBERS_IN_CACHE", 64)
+        monkeypatch.setattr("daskwfcm.solver.scouts._NUMBERS_FOR_THREADS", 64)
     seen, search = [], restarts.search
     monkeypatch.setattr(restarts, "search", lambda *given: seen.append(given) or search(*given))
     rng = np.random.default_rng(0)
@@ -30,9 +32,10 @@ def test_runs_of_different_sizes_have_the_sums_of_the_formulas(m, in_bands, monk
     basis, objects = Basis.whole(problem), problem.quadrature.embed(sample.values)
     solutions = [
         Solution(objects[:c] + 0.1, rng.lognormal(size=(c, *problem.variance.shape)))
-        for c in (2, 5, 3)
+        for c in counts
     ]
-    scouts = Scouts(Points.of(basis, sample), sample.sample_weights, sample.ordinary, np.inf, 9)
+    points, weights = Points.of(basis, sample), sample.sample_weights
+    scouts = Scouts(points, weights, sample.ordinary, np.inf, 9, lambda *given: map(*given))
     found = scouts.totals(Runs.of([basis.reduced(each) for each in solutions]), m)
     for totals, ours, each in zip(*found, solutions, strict=True):
         d = squared_distances(objects, each.centers, problem.metric(each.weights))
