@@ -98,6 +98,19 @@ def in_memory(scratch):
     ]
 
 
+def with_avx2(scratch):
+    """The same iteration, with Numba and OpenBLAS held to AVX2."""
+    held = {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",
+        "OPENBLAS_CORETYPE": "Haswell",
+    }
+    code = "import json, limit; print(json.dumps(limit.in_memory(limit.Path(limit.sys.argv[1]))))"
+    command, folder = [sys.executable, "-c", code, scratch.resolve()], Path(__file__).parent
+    printed = subprocess.check_output(command, cwd=folder, env=os.environ | held)
+    return json.loads(printed)
+
+
 def against_duckdb(scratch, rows=20_000_000, objects=200_000):
     """Quantiles of 20 million shuffled rows, with 200,000 text ids and 2 variables."""
     import duckdb

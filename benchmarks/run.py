@@ -174,6 +174,7 @@ SECTIONS = {
     "waiting": waiting.first_answers,
     "limit": limit.against_the_limit,
     "kernel": limit.in_memory,
+    "avx2": limit.with_avx2,
     "ingest": limit.against_duckdb,
     "planning": limit.ten_terabytes,
     "remote": limit.on_servers,

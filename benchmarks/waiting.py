@@ -40,9 +40,9 @@ dw.cluster(q, random_state=0).predict(q).values
 
 def _process(*arguments, **variables):
     command = [sys.executable, *map(str, arguments)]
-    return partial(
-        subprocess.run, command, env=os.environ | variables, check=True, capture_output=True
-    )
+    # An installed package has its bytecode, so a checkout may keep its own.
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | variables
+    return partial(subprocess.run, command, env=environment, check=True, capture_output=True)
 
 
 def _row(job, times):

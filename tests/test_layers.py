@@ -42,7 +42,7 @@ LIBRARIES = {
     "kernel": {"numpy", "numba", "llvmlite"},
     "reductions": {"numpy", "pandas"},
     "solver": {"numpy", "pandas"},
-    "engine": {"numpy", "dask", "distributed", "pandas", "pyarrow", "tqdm"},
+    "engine": {"numpy", "dask", "distributed", "pandas", "pyarrow", "threadpoolctl", "tqdm"},
     "data": {"cftime", "numpy", "dask", "pandas", "pint", "xarray"},
 }
 ROOMS = sorted({path.relative_to(ROOT).parts[0].removesuffix(".py") for path in ROOT.rglob("*.py")})

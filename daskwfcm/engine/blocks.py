@@ -3,7 +3,6 @@
 import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -12,7 +11,6 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from numpy.typing import DTypeLike
 
@@ -28,6 +26,7 @@ from daskwfcm.engine.streaming import (
     merge_runs,
     reduce_run,
 )
+from daskwfcm.engine.threads import local_threads, threads
 from daskwfcm.engine.views import sources_of
 
 if TYPE_CHECKING:
@@ -57,22 +56,8 @@ def unique_name(job: str) -> str:
     return f"daskwfcm-{job}-{uuid.uuid4().hex}"
 
 
-def local_threads() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
-
-
 def _row_bytes(arrays: Sequence[Array | None]) -> int:
     return sum(a.dtype.itemsize * math.prod(a.shape[1:]) for a in arrays if a is not None)
-
-
-@contextmanager
-def threads() -> Iterator[Callable[..., Iterator[Any]]]:
-    """A ``map`` over this machine's cores, or as many as Dask's ``num_workers`` allows."""
-    pool = ThreadPoolExecutor(local_threads())
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def merged_sizes(sizes: Sequence[int], target: int) -> tuple[int, ...]:

@@ -7,8 +7,9 @@ import xarray as xr
 
 from daskwfcm.data.arguments import MAX_REPEATS, RandomState, seed_of, whole_number
 from daskwfcm.data.dimensions import CLUSTER, Data, SampleWeight
-from daskwfcm.engine.blocks import Blocks, threads
+from daskwfcm.engine.blocks import Blocks
 from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.threads import serial_products, threads
 from daskwfcm.estimator import WassersteinFCM, fitted_model
 from daskwfcm.fit.first_read import take_survey
 from daskwfcm.fit.options import Options
@@ -63,7 +64,7 @@ def stability(
     options = Options.checked({**fitted.parameters, "init": "k-means++"}, quantiles)
     seed = seed_of(fitted.parameters["random_state"] if random_state is None else random_state)
     blocks = Blocks.of(quantiles.values, quantiles.sample_weights(sample_weight))
-    with Progress(fitted.progress) as progress, threads() as thread_map:
+    with Progress(fitted.progress) as progress, serial_products, threads() as thread_map:
         read = take_survey(
             quantiles, blocks, progress, n_clusters=c, missing=options.missing, seed=seed
         )

@@ -7,6 +7,7 @@ import xarray as xr
 from sklearn.exceptions import ConvergenceWarning
 
 from daskwfcm.data.dimensions import CLUSTER, COMPONENT, QUANTILE, VARIABLE
+from daskwfcm.engine.threads import serial_products, threads
 from daskwfcm.errors import FindingWarning, warn
 from daskwfcm.fit import diagnostics
 from daskwfcm.fit.members import Examples, Members
@@ -16,8 +17,9 @@ from daskwfcm.fit.stages import SolvedProblem
 from daskwfcm.fit.traits import computed_names
 from daskwfcm.ingest.families import cycles_of
 from daskwfcm.method.distances import COMPONENTS, component_squares
-from daskwfcm.reductions.pooling import Pool
+from daskwfcm.reductions.pooling import Pool, side_by_side
 from daskwfcm.solver.gaps import count_groups
+from daskwfcm.solver.sample import Sample, ThreadMap
 
 
 def _order(solved: SolvedProblem) -> np.ndarray:
@@ -30,15 +32,20 @@ def _order(solved: SolvedProblem) -> np.ndarray:
     return np.lexsort((keys * varying).T[::-1])
 
 
-def _members(solved: SolvedProblem, order: np.ndarray) -> Members:
+def _members(solved: SolvedProblem, order: np.ndarray, thread_map: ThreadMap) -> Members:
     """The members' numbers from the sample, which is all the objects unless they are many."""
     setting, problem, known = solved.setting, solved.problem, solved.background
-    survey, weights = setting.survey, setting.sample.sample_weights
-    labels = np.append(np.argsort(order), -1)[
-        setting.sample.labels(problem, solved.descent.solution)
-    ]
-    pool = Pool.of(
-        setting.quantiles.levels, survey.values, known.counts, weights, labels, len(order)
+    survey, sample = setting.survey, replace(setting.sample, thread_map=thread_map)
+    labels = np.append(np.argsort(order), -1)[sample.labels(problem, solved.descent.solution)]
+    levels, weights = setting.quantiles.levels, sample.sample_weights
+
+    def pool_of(_: Sample, variables: slice) -> Pool:
+        counts = None if known.counts is None else known.counts[:, variables]
+        return Pool.of(levels, survey.values[:, variables], counts, weights, labels, len(order))
+
+    half = len(problem.scale) // 2
+    pool = side_by_side(
+        sample.each(pool_of, [slice(half), slice(half, None)] if half else [slice(None)])
     )
     noise, *objects = np.bincount(labels + 1, weights / survey.sample_weights, len(order) + 1)
     return Members.of(
@@ -85,8 +92,9 @@ def finish(solved: SolvedProblem, parameters: Parameters, which: str = "") -> Fi
             COMPONENT: np.array(COMPONENTS),
         },
     )
-    init, members = solved.options.init, _members(solved, order)
-    groups = count_groups(problem, setting.sample, descent.solution)
+    with serial_products, threads() as thread_map:
+        init, members = solved.options.init, _members(solved, order, thread_map)
+        groups = count_groups(problem, setting.sample, descent.solution)
     if groups > 1 and not problem.variance[:, 0].all():
         # Without its location, a shape may vary as much as chance would by mere coincidence.
         members = replace(members, chance=None)

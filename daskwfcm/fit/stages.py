@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskwfcm.data.quantile_data import Quantiles
-from daskwfcm.engine.blocks import Array, Blocks, threads
+from daskwfcm.engine.blocks import Array, Blocks
 from daskwfcm.engine.progress import Progress
+from daskwfcm.engine.threads import serial_products, threads
 from daskwfcm.fit.background import Background, kept_blocks
 from daskwfcm.fit.choosing import Chooser
 from daskwfcm.fit.first_read import require_objects, take_survey
@@ -140,7 +141,11 @@ def fit_all(
     most = max(2 if isinstance(each.n_clusters, str) else each.n_clusters for each in options)
     require_objects(most, len(quantiles))
     saved, shared = checkpoint.load() if checkpoint else None, options[0]
-    with kept_blocks(quantiles, sample_weights) as (blocks, held), threads() as thread_map:
+    with (
+        kept_blocks(quantiles, sample_weights) as (blocks, held),
+        serial_products,
+        threads() as thread_map,
+    ):
         so_far = saved or take_survey(
             quantiles,
             blocks,

@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
-from daskwfcm.engine.blocks import Array, block_bytes, threads
+from daskwfcm.engine.blocks import Array, block_bytes
 from daskwfcm.engine.progress import Progress
 from daskwfcm.engine.running import compute
 from daskwfcm.engine.shuffle import shuffle
 from daskwfcm.engine.tasks import Boxed
+from daskwfcm.engine.threads import threads
 from daskwfcm.fleet.cells import reusing_memory
 
 T = TypeVar("T")

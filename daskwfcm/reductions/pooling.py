@@ -97,6 +97,12 @@ def _sketch(points: np.ndarray, masses: np.ndarray) -> np.ndarray:
     return np.interp(SKETCH * below[-1], below - masses[order] / 2, points[order])
 
 
+def side_by_side(parts: list[Pool]) -> Pool:
+    """Join pools of the same objects, each of which has some of the variables."""
+    by_variable = zip(*((p.mass, p.mean, p.scatter, p.sketch) for p in parts), strict=True)
+    return Pool(parts[0].objects, parts[0].weight, *map(np.hstack, by_variable))
+
+
 def merge_pools(parts: list[Pool]) -> Pool:
     masses = np.stack([part.mass for part in parts])
     mass, mean, between = _moments(masses, np.stack([part.mean for part in parts]))

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskwfcm.engine.blocks import local_threads, threads
+from daskwfcm.engine.threads import local_threads, threads
 from daskwfcm.ingest import limits
 from daskwfcm.ingest.limits import TILE_VALUES
 
