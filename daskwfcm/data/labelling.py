@@ -32,7 +32,8 @@ def with_coords(variable: xr.Variable, coords: Iterable[xr.Coordinates], name: s
     for part in coords:
         variables |= part.variables
         indexes |= part.xindexes
-    return xr.DataArray(variable, xr.Coordinates(variables, indexes), name=name)
+    # The constructor would copy each text of each coordinate.
+    return xr.DataArray(variable, name=name).assign_coords(xr.Coordinates(variables, indexes))
 
 
 def flatten(variable: xr.Variable, sizes: Sizes, rest: Sizes) -> Array:
