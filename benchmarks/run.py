@@ -59,7 +59,7 @@ def one_pass(scratch):
         "dask-ml KMeans": (lambda k: DaskKMeans(8, init=start, max_iter=k, tol=0).fit(lazy), 4),
         "scikit-fuzzy cmeans": (lambda k: skfuzzy.cmeans(flat.T, 8, 1.5, 0, k + 1, seed=0), 3),
     }
-    times = per_iteration(fast, 5) | per_iteration(slow, 1)
+    times = per_iteration(fast, 5) | per_iteration(slow, 2)
     times |= fastest({"Dask sum of the array": lambda: lazy.sum().compute()})
     return [{"one iteration": k, "s": t, "× ours": t / times["daskwfcm"]} for k, t in times.items()]
 

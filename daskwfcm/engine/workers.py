@@ -1,5 +1,6 @@
 """What differs on a distributed cluster: futures, memory limits, and workers that fail."""
 
+import math
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -68,6 +69,11 @@ def _limits(client: Client) -> list[tuple[int, int]]:
     """(memory limit, threads) of each worker that has a limit."""
     workers = _workers(client).values()
     return [(w["memory_limit"], w["nthreads"]) for w in workers if w.get("memory_limit")]
+
+
+def least_for_a_thread(client: Client) -> float:
+    """The bytes of memory that the tightest worker has for each of its threads."""
+    return min((limit / threads for limit, threads in _limits(client)), default=math.inf)
 
 
 def room_to_keep(client: Client) -> int:

@@ -174,13 +174,22 @@ def _count_batch(batch: Batch, reader: Reader, at: int, room: int) -> Census:
     return census
 
 
+def _keys_at_once() -> tuple[int, int]:
+    """How many keys a census keeps, and how many censuses one task merges."""
+    if (client := active_client()) is None:
+        return limits.SAMPLE_KEYS, limits.KEYS_FAN_IN
+    from daskwfcm.engine.workers import least_for_a_thread
+
+    if least_for_a_thread(client) >= limits.MEMORY_FOR_ALL_KEYS:
+        return limits.SAMPLE_KEYS, 2
+    return min(limits.SAMPLE_KEYS, limits.FEW_KEYS), limits.FAN_IN
+
+
 def take_census(
     pieces: Sequence[Delayed], reader: Reader, progress: Progress
 ) -> tuple[Census, Reader]:
     """Read every piece, and once more if one part of a file settles how another is to be read."""
-    room, fan = limits.SAMPLE_KEYS, limits.KEYS_FAN_IN
-    if active_client() is not None:
-        room, fan = min(room, limits.FEW_KEYS), limits.FAN_IN
+    room, fan = _keys_at_once()
     while True:
         if reader.text_keys and len(pieces) > 1:
             reader = replace(reader, shelf=Shelf.make())

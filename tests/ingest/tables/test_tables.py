@@ -90,6 +90,18 @@ def test_many_keys_stay_lazy_and_reach_the_store(tmp_path, client, monkeypatch):
     assert stored["object"].values.tolist() == sorted(set(table["id"]))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("needed", "is_lazy"), [(1, False), (2**60, True)])
+def test_only_roomy_workers_keep_all_the_keys(needed, is_lazy, client, monkeypatch):
+    monkeypatch.setattr(limits, "FEW_KEYS", 50)
+    monkeypatch.setattr(limits, "MEMORY_FOR_ALL_KEYS", needed)
+    table = readings(ids=900)
+    q = dw.from_table(dd.from_pandas(table, 7), "id", "x", levels=LEVELS)
+    assert (q["id"].chunks is not None) == is_lazy
+    expected = table.groupby("id")["x"].quantile(LEVELS).unstack()
+    np.testing.assert_allclose(q[:, 0], expected)
+
+
 def test_keys_hashed_by_several_threads(monkeypatch):
     monkeypatch.setattr(limits, "THREADED_ROWS", 100)
     monkeypatch.setattr(keys, "local_threads", lambda: 7)
