@@ -49,7 +49,7 @@ from daskwfcm.storage.read import LOADED, read_name
 from daskwfcm.storage.stored_objects import LATEST, StoredObjects, read_rows, window_name
 
 # Each append writes the last chunk again, so the chunks of a store that may grow have at most so
-# many bytes and, since text is slow to encode, so many rows. docs/appending.md has measurements.
+# many bytes and, since text is slow to encode, so many rows.
 _GROWING_BYTES, _GROWING_ROWS = 4 * 2**20, 2**13
 
 
