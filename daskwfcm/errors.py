@@ -22,19 +22,55 @@ class _WithRemedy(Exception):
 
 
 class InputError(_WithRemedy, ValueError):
-    """The data or an option cannot be used as given."""
+    """The data or an option cannot be used as given.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> try:
+    ...     dw.datasets.make_scenario(4)
+    ... except dw.InputError as error:
+    ...     print("scenario" in str(error))
+    True
+    """
 
 
 class StoreError(OSError, ValueError):
-    """A store is damaged, unfinished, of another kind, or cannot be written."""
+    """A store is damaged, unfinished, of another kind, or cannot be written.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> dw.write_quantiles(dw.datasets.make_scenario(1)[0], "no-model.zarr")
+    >>> try:
+    ...     dw.load("no-model.zarr")
+    ... except dw.StoreError:
+    ...     print("This store holds no model.")
+    This store holds no model.
+    """
 
 
 class ClusterError(RuntimeError):
-    """The Dask cluster cannot do the work as it is set up."""
+    """The Dask cluster cannot do the work as it is set up.
+
+    Examples
+    --------
+    >>> import daskwfcm as dw
+    >>> issubclass(dw.ClusterError, RuntimeError)
+    True
+    """
 
 
 class DataWarning(_WithRemedy, UserWarning):
-    """The result is valid, but something in the data deserves a look."""
+    """The result is valid, but something in the data deserves a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import daskwfcm as dw
+    >>> with warnings.catch_warnings(action="error", category=dw.DataWarning):
+    ...     q = dw.from_histograms([[[1, 3]]], [0, 1, 2])  # Any doubt would now stop the run.
+    """
 
 
 class FindingWarning(DataWarning):

@@ -21,7 +21,7 @@ from daskwfcm.cli import common, following, modelling
     type=click.FloatRange(0.01, 10),
     default=1.0,
     show_default=True,
-    help="2 raises an episode on half the evidence, and 0.5 needs twice as much.",
+    help="Higher finds more: at 2, an episode needs only half the usual evidence.",
 )
 @modelling.variables_option
 @following.sensor_options

@@ -17,7 +17,7 @@ _SHOWN_COLUMNS = 60
 
 
 @click.command()
-@click.argument("store")
+@click.argument("store", metavar="PATH")
 @common.json_option
 @common.storage_option
 def info(store: str, as_json: bool, storage_options: dict[str, Any] | None) -> None:

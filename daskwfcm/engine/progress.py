@@ -32,7 +32,8 @@ class Progress:
         if self._bar is None:
             self.advance(0)
             return
-        self._bar.unit = unit
+        # A bar that began midway would go on subtracting those steps, and show a negative rate.
+        self._bar.unit, self._bar.initial = unit, 0
         self._bar.set_description(name, refresh=False)
         self._bar.set_postfix_str(note, refresh=False)
         self._bar.reset(total)

@@ -85,8 +85,8 @@ def with_members(
 def profile(model: WassersteinFCM, q: Data, sample_weight: SampleWeight = None) -> pd.DataFrame:
     """Describe each cluster by the pooled readings of the objects that have its label, in one read.
 
-    Where ``q`` has ``count``, an object counts by its readings. Up to about as many readings as
-    there are levels are recovered exactly, and beyond that the tails are estimated.
+    Where ``q`` has ``count``, an object counts by its readings. If it has clearly fewer
+    readings than levels, they are recovered exactly. Otherwise its tails are estimated.
 
     Parameters
     ----------

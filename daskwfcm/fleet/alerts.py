@@ -121,7 +121,7 @@ def alerts(
     q : DataArray or Dataset
         Quantile data whose objects are a sensor and a window, in any order.
     sensitivity : float
-        2 raises an episode on half of the usual evidence, and 0.5 needs twice as much.
+        Higher values find more. At 2, an episode needs only half of the usual evidence.
     causal : bool
         Judge each window by earlier ones only. New windows can then make an episode longer, but
         never withdraw it or change its start.
@@ -148,7 +148,7 @@ def alerts(
         - ``variable``: in which it showed first; missing if the whole sensor was silent.
         - ``observed``, ``expected``: means over its windows. They are counts of readings for the
           first two reasons, standard deviations for the last two, and otherwise mean readings.
-        - ``evidence``: what its windows add up to, from 10 at the default sensitivity.
+        - ``evidence``: how odd its windows are in total. By default, an episode needs 10.
         - ``windows``: how many it has.
 
         Its ``attrs`` count the sensors, the windows, and all episodes by their ``reasons``.

@@ -143,7 +143,7 @@ def changes(
         - ``from``, ``to``: clusters, or −1 for noise. They are the same if the sensor has parted
           from its peers, but no other cluster is nearer.
         - ``confidence``: 0.5 where the evidence just suffices, 0.94 at twice that, and up to 1.
-        - ``variable``, ``component``: what moved most, against the sensor's own noise.
+        - ``variable``, ``component``: what changed most, compared with how it usually varies.
         - ``fleet_wide``: whether its peers, or most of the sensor's cluster, made the move too.
         - ``windows``: how many it has stayed for, up to its next change or its last window.
         - ``before``, ``after``: the variable's mean reading, or for "shape" its standard
@@ -212,7 +212,7 @@ def transitions(
     Dataset
         ``counts`` (from, to) of consecutive windows of one sensor, and their ``shares`` of each
         row. ``stays`` (from) counts the unbroken runs in a cluster, and ``mean_stay`` is their
-        length in windows. A run that the start or the end of the data cuts counts as it is seen.
+        length in windows. The first and the last run count only as far as the data shows them.
         The coordinates ``from_name`` and ``to_name`` hold the clusters' names.
 
     Examples
@@ -272,7 +272,7 @@ def _drift(prediction: Prediction, fleet: Fleet) -> pd.DataFrame:
 def drift(model: WassersteinFCM, q: Data, *, time: str | None = None) -> pd.DataFrame:
     """For each window, how well the model still describes the fleet, in one read.
 
-    The yardstick is in the model, so ``q`` may hold new windows only.
+    The model remembers how well it fitted, so ``q`` needs only the new windows.
 
     Parameters
     ----------
@@ -288,8 +288,8 @@ def drift(model: WassersteinFCM, q: Data, *, time: str | None = None) -> pd.Data
         The window, under its own name. Then:
 
         - ``objects``: how many the model could assign.
-        - ``misfit``: their mean squared distance from the prototypes, against that in the fit.
-          About 1 is as good as then. An object counts up to 10, and the worst is left out.
+        - ``misfit``: their mean squared distance from the prototypes, divided by that in the fit.
+          No object counts for more than 10, and the worst of three or more is left out.
         - ``noise``: their mean membership of the noise cluster.
         - ``variable``, ``component``: what makes up most of the distance.
         - ``refit``: whether the misfit has been above 2 for long enough, up to this window.

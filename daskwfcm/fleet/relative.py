@@ -54,8 +54,8 @@ def relative(
 ) -> xr.DataArray:
     """Divide each object by its sensor's own mean, or by its peers' median in the same window.
 
-    Clusters of raw readings often only sort sensors by size, or days by the weather. Relative to
-    its own mean, a sensor's pattern is left. Relative to its peers, what is peculiar to it is left.
+    Clusters of raw readings often only sort sensors by size, or days by the weather. Dividing by
+    a sensor's own mean takes out its size, and dividing by its peers takes out the weather.
 
     The means or medians are found now, in one read. Where one is 0, the cells that would be
     divided by it become missing, and a warning counts those cases.

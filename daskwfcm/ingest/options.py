@@ -141,7 +141,7 @@ class ReadOptions:
     duplicates: Duplicates | None = _option(
         _one_of(Duplicates),
         "For an object's second reading at one time: warn by default, drop it, or keep it.",
-        "With the first two, a table's ``time`` needs no ``window``.",
+        'To check a table without windows, give ``time`` and ``"warn"`` or ``"drop"``.',
     )
     levels: int | ArrayLike | None = _option(
         LEVELS,
