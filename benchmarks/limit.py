@@ -105,7 +105,8 @@ def with_avx2(scratch):
         "NUMBA_CPU_FEATURES": "",
         "OPENBLAS_CORETYPE": "Haswell",
     }
-    code = "import json, limit; print(json.dumps(limit.in_memory(limit.Path(limit.sys.argv[1]))))"
+    code = "import json, limit, pathlib, sys\n"
+    code += "print(json.dumps(limit.in_memory(pathlib.Path(sys.argv[1]))))"
     command, folder = [sys.executable, "-c", code, scratch.resolve()], Path(__file__).parent
     printed = subprocess.check_output(command, cwd=folder, env=os.environ | held)
     return json.loads(printed)

@@ -51,7 +51,7 @@ SMALL_ARCHIVE_BYTES = 2**28
 # That spares a read to count the objects. Merging this many such sets takes about 350 MiB.
 SAMPLE_KEYS, SAMPLE_BYTES, KEYS_FAN_IN = 2**21, 2**25, 4
 # A cluster merges those sets in pairs, which needs this many bytes for each thread of a worker.
-MEMORY_FOR_ALL_KEYS = 2**30
+WORKERS_KEYS_FAN_IN, MEMORY_FOR_ALL_KEYS = 2, 2**30
 # Smaller workers keep only this many. Of more keys than are kept, a sample of this size cuts the
 # objects into parts of equal size.
 FEW_KEYS = 2**18

@@ -8,10 +8,9 @@ from daskwfcm.method.distances import component_squares, per_feature
 from daskwfcm.solver import restarts, tuning
 from daskwfcm.solver.collapse import collapse_threshold
 from daskwfcm.solver.gaps import groups_among
-from daskwfcm.solver.points import Points
 from daskwfcm.solver.problem import Problem, Solution
 from daskwfcm.solver.sample import Sample
-from daskwfcm.solver.scouts import Runs
+from daskwfcm.solver.scouts import Runs, Scouts
 from daskwfcm.solver.shortlist import Evidence, nominate
 
 
@@ -39,8 +38,7 @@ class Pilots:
         self._scouts = self._for_gaps = restarts.scouts_on(self.problem, self._part, self.options)
         if len(self._part) < len(ordinary):
             few = self.sample.thinned(tuning.OBJECTS_FOR_GAPS)
-            points = Points.of(self._scouts.points.basis, few)
-            self._for_gaps = replace(self._scouts, points=points, sample_weights=few.sample_weights)
+            self._for_gaps = Scouts.of(self._scouts.points.basis, few, self.options.max_iter)
         self.threshold = collapse_threshold(self._scouts)
 
     def _fit(self, counts: np.ndarray) -> None:

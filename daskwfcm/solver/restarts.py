@@ -10,7 +10,7 @@ from daskwfcm.method.distances import squared_distances
 from daskwfcm.solver import tuning
 from daskwfcm.solver.collapse import collapse_threshold, safe_m
 from daskwfcm.solver.descent import Descent, SampleObjective, descend
-from daskwfcm.solver.points import Basis, Points
+from daskwfcm.solver.points import Basis
 from daskwfcm.solver.problem import Problem, ScoredSolution, Solution
 from daskwfcm.solver.sample import Sample
 from daskwfcm.solver.scouts import Runs, Scouts
@@ -31,28 +31,18 @@ class SearchOptions:
     after_round: Callable[[], None] = lambda: None  # moves the progress bar
 
 
-def _part_size(problem: Problem) -> int:
-    return max(tuning.PART_SIZE, tuning.PART_SIZE_PER_CLUSTER * problem.n_clusters)
+def _chances(problem: Problem, sample: Sample) -> np.ndarray:
+    """Each object's chance to be in a part. A small sample is its own part."""
+    size = max(tuning.PART_SIZE, tuning.PART_SIZE_PER_CLUSTER * problem.n_clusters)
+    return sample.chances(problem, size)
 
 
-def _part_of(problem: Problem, sample: Sample, options: SearchOptions) -> Sample:
-    """A small sample is its own part."""
-    chances = sample.chances(problem, _part_size(problem))
+def _first_part(sample: Sample, chances: np.ndarray, options: SearchOptions) -> Sample:
     return sample.draw(chances, np.random.default_rng([options.seed, _PARTS]))
 
 
-def scouts_on(
-    problem: Problem, part: Sample, options: SearchOptions, basis: Basis | None = None
-) -> Scouts:
-    points = Points.of(basis or Basis.of(problem, part), part)
-    return Scouts(
-        points,
-        part.sample_weights,
-        part.ordinary,
-        problem.noise,
-        options.max_iter,
-        part.thread_map or map,
-    )
+def scouts_on(problem: Problem, part: Sample, options: SearchOptions) -> Scouts:
+    return Scouts.of(Basis.of(problem, part), part, options.max_iter)
 
 
 def random_memberships(problem: Problem, sample: Sample, rng: np.random.Generator) -> Solution:
@@ -191,7 +181,7 @@ def plain_starts(problem: Problem, sample: Sample, options: SearchOptions) -> li
     """
     if isinstance(options.init, Solution):
         return [options.init]
-    part = _part_of(problem, sample, options)
+    part = _first_part(sample, _chances(problem, sample), options)
     if options.init == "random":
         generators = (
             np.random.default_rng([options.seed, _STARTS, n]) for n in range(options.n_init)
@@ -204,25 +194,21 @@ def plain_starts(problem: Problem, sample: Sample, options: SearchOptions) -> li
 
 
 def _on_other_parts(
-    first: Scouts, leaders: Runs, sample: Sample, options: SearchOptions
+    basis: Basis, leaders: Runs, sample: Sample, chances: np.ndarray, options: SearchOptions
 ) -> list[Solution]:
     """The leaders of other parts, on which the search goes on from those of the first.
 
     A part's own noise decides between nearly equal solutions, and may hide the best of them.
     """
-    basis, problem = first.points.basis, first.points.basis.problem
-    chances = sample.chances(problem, _part_size(problem))
+    problem, m = basis.problem, basis.problem.m
 
     def go_on(own: Sample, number: int) -> list[Solution]:
         rng = np.random.default_rng([options.seed, _OTHER_PARTS, number])
         part = own.draw(chances, rng)
-        scouts = scouts_on(problem, part, options, basis)
-        runs = improve(
-            scouts, scouts.descend(leaders, problem.m), problem.m, options.n_init, rng, False
-        )
-        return _settled(
-            problem, part, _lifted(scouts, _leaders(scouts, runs, tuning.LEADERS_PER_PART))
-        )
+        scouts = Scouts.of(basis, part, options.max_iter)
+        runs = improve(scouts, scouts.descend(leaders, m), m, options.n_init, rng, patient=False)
+        best = _leaders(scouts, runs, tuning.LEADERS_PER_PART)
+        return _settled(problem, part, _lifted(scouts, best))
 
     return [each for found in sample.each(go_on, list(range(tuning.OTHER_PARTS))) for each in found]
 
@@ -231,7 +217,8 @@ def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[So
     """A few promising solutions, from parts of the sample."""
     if isinstance(options.init, Solution):
         return [options.init]
-    part, m, count = _part_of(problem, sample, options), problem.m, options.n_init
+    chances, m, count = _chances(problem, sample), problem.m, options.n_init
+    part = _first_part(sample, chances, options)
     scouts, rng = scouts_on(problem, part, options), np.random.default_rng([options.seed, _STARTS])
     is_whole = len(part) == len(sample)
     seeds, runs = _hard_search(scouts, part, options, rng, patient=is_whole and m == 1)
@@ -245,7 +232,7 @@ def explore(problem: Problem, sample: Sample, options: SearchOptions) -> list[So
     if is_whole or count == 1 or not _has_close_rival(runs):
         return _settled(problem, part, _lifted(scouts, leaders))
     own = _settled(problem, part, _lifted(scouts, leaders[: tuning.LEADERS_PER_PART]))
-    return own + _on_other_parts(scouts, leaders, sample, options)
+    return own + _on_other_parts(scouts.points.basis, leaders, sample, chances, options)
 
 
 def _contenders(problem: Problem, sample: Sample, descents: list[Descent]) -> list[Descent]:

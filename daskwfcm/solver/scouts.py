@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from daskwfcm.solver import tuning
-from daskwfcm.solver.points import Points
+from daskwfcm.solver.points import Basis, Points
 from daskwfcm.solver.problem import Solution
-from daskwfcm.solver.sample import ThreadMap
+from daskwfcm.solver.sample import Sample, ThreadMap
 
 _UNUSED = 1e280  # This is the distance to a slot that a run does not use.
 _NUMBERS_IN_CACHE = 2**16
@@ -73,6 +73,11 @@ class Scouts:
     noise: float
     max_iter: int
     thread_map: ThreadMap = map
+
+    @classmethod
+    def of(cls, basis: Basis, part: Sample, max_iter: int) -> "Scouts":
+        points, noise, each = Points.of(basis, part), basis.problem.noise, part.thread_map or map
+        return cls(points, part.sample_weights, part.ordinary, noise, max_iter, each)
 
     def _weights(self, runs: Runs) -> np.ndarray:
         """(S or 1, n)"""

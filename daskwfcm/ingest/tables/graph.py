@@ -181,7 +181,7 @@ def _keys_at_once() -> tuple[int, int]:
     from daskwfcm.engine.workers import least_for_a_thread
 
     if least_for_a_thread(client) >= limits.MEMORY_FOR_ALL_KEYS:
-        return limits.SAMPLE_KEYS, 2
+        return limits.SAMPLE_KEYS, limits.WORKERS_KEYS_FAN_IN
     return min(limits.SAMPLE_KEYS, limits.FEW_KEYS), limits.FAN_IN
 
 
